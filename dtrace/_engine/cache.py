@@ -1,0 +1,96 @@
+"""Decoded chunks, kept within a memory budget that all the fits in a process share."""
+
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from weakref import WeakSet
+
+import psutil
+
+# Dask workers spill at 60% of their limit. The rest is room for models, sums and chunks in flight.
+_CACHE_FRACTION = 0.5
+# A streaming thread holds the chunk in use, the one before, and the next, both raw and decoded.
+_CHUNKS_IN_FLIGHT = 4
+
+_lock = threading.Lock()
+_caches: "WeakSet[ChunkCache]" = WeakSet()
+
+
+class ChunkCache:
+    """Pins the first chunks that fit and refuses the rest.
+
+    Passes scan in a cycle, where evicting the least recently used chunk would never score a hit.
+    Chunks leave only to give another fit its equal share of the budget.
+    """
+
+    def __init__(self, budget: int) -> None:
+        self.budget = budget
+        self.nbytes = 0
+        self._chunks: dict[int, Any] = {}
+        self._sizes: dict[int, int] = {}  # Of every chunk offered, kept or not.
+        self._demand = 0
+        with _lock:
+            _caches.add(self)
+
+    def get(self, key: int) -> Any:
+        return self._chunks.get(key)
+
+    def offer(self, key: int, chunk: Any) -> None:
+        with _lock:
+            if key in self._chunks:
+                return
+            size = int(chunk.nbytes)
+            self._demand += size - self._sizes.get(key, 0)
+            self._sizes[key] = size
+            if size <= min(self._allowance() - self.nbytes, self.budget - _total()):
+                self._chunks[key] = chunk
+                self.nbytes += size
+
+    def make_room(self) -> None:
+        """Give back what this fit holds beyond its share."""
+        with _lock:
+            while self.nbytes > self._allowance():
+                key, _ = self._chunks.popitem()
+                self.nbytes -= self._sizes[key]
+
+    def keep_only(self, keys: frozenset[int] = frozenset()) -> None:
+        with _lock:
+            for key in self._sizes.keys() - keys:
+                size = self._sizes.pop(key)
+                self._demand -= size
+                if self._chunks.pop(key, None) is not None:
+                    self.nbytes -= size
+
+    def _allowance(self) -> int:
+        rivals = [cache._demand for cache in _caches if cache is not self and cache._demand]
+        return max(self.budget // (len(rivals) + 1), self.budget - sum(rivals))
+
+
+def cached_bytes() -> int:
+    """What all the fits in this process hold."""
+    with _lock:
+        return _total()
+
+
+def default_budget(memory_limit: int | None, threads: int, chunk_bytes: int) -> int:
+    """The bytes that a process can spare for chunks, given its limit if it has one."""
+    resident = psutil.Process().memory_info().rss
+    other_uses = max(0, resident - cached_bytes())
+    if memory_limit:
+        spare = _CACHE_FRACTION * memory_limit - other_uses
+    else:
+        reachable = min(resident + psutil.virtual_memory().available, _container_limit())
+        spare = _CACHE_FRACTION * (reachable - other_uses)
+    return max(0, int(spare) - _CHUNKS_IN_FLIGHT * threads * chunk_bytes)
+
+
+def _total() -> int:
+    return sum(cache.nbytes for cache in _caches)
+
+
+def _container_limit() -> float:
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            return int(Path("/sys/fs/cgroup", name).read_text())
+    return float("inf")

@@ -1,0 +1,157 @@
+"""The one interface through which the layers above reach the data."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from typing import Any, Protocol, Self, TypeVar
+
+from dtrace._engine.local import LocalBackend
+from dtrace._engine.reading import with_retries
+from dtrace._engine.settings import Settings
+from dtrace._engine.sweep import BadRow
+from dtrace._engine.threads import in_worker_task, serial_blas
+
+T = TypeVar("T")
+
+# Looking for changes to the store takes at most this share of a fit's time.
+_WATCH_FRACTION = 0.01
+
+
+class Backend(Protocol):
+    """Where the tasks run."""
+
+    @property
+    def threads(self) -> int: ...
+
+    def prepare(self, fn: Callable[[Any], Any]) -> None: ...
+
+    def map_reduce(
+        self, mapper: Callable[..., Any], combine: Callable[..., Any], name: str, features: bool
+    ) -> Any: ...
+
+    def map_rows(self, fn: Callable[[Any], Any], name: str) -> Iterator[Any]: ...
+
+    def close(self) -> None: ...
+
+
+class Engine:
+    """Map-reduce over the chunks of a data set. Use it as a context manager.
+
+    `client` is a `distributed.Client`, "threads" for local threads, or None for the active client
+    if there is one. `cache_bytes` bounds the decoded chunks that each process keeps.
+    `rounds` counts the round trips to the workers, and `passes` those that swept the features.
+    """
+
+    def __init__(self, dataset: Any, client: Any = None, *, cache_bytes: int | None = None) -> None:
+        self.rounds = 0
+        self.passes = 0
+        self._dataset = dataset
+        self._client = _choose_client(client)
+        self._settings = Settings.from_config(cache_bytes)
+        self._opened: Backend | None = None
+        self._cleanup = ExitStack()
+        self._next_look = 0.0
+
+    def __enter__(self) -> Self:
+        self._check_store()
+        with ExitStack() as cleanup:
+            cleanup.enter_context(serial_blas)
+            if self._client is None:
+                self._opened = LocalBackend(self._dataset._parts, self._settings)
+            else:
+                from dtrace._engine.cluster import ClusterBackend
+
+                self._opened = ClusterBackend(self._client, self._dataset, self._settings)
+            cleanup.callback(self._backend.close)
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        self._opened = None
+        self._cleanup.close()
+        if kind is None:
+            self._check_store()
+
+    @property
+    def threads(self) -> int:
+        """How many tasks can run at once."""
+        return self._backend.threads
+
+    def prepare(self, fn: Callable[[Any], Any]) -> None:
+        """From now on a chunk is `fn(rows)`, computed once if its `nbytes` fit in the cache."""
+        self._backend.prepare(fn)
+
+    def map_reduce(
+        self, mapper: Callable[[Iterable[Any]], T], combine: Callable[[T, T], T], *, name: str
+    ) -> T:
+        """Run `mapper` once a thread over that thread's prepared chunks, and combine the results.
+
+        The order of combination is fixed while the workers stay the same, but is not row order.
+        `combine` must leave its arguments as they are.
+        """
+        result = self._round(mapper, combine, name, features=True)
+        self.passes += 1
+        return result
+
+    def map_reduce_targets(
+        self, mapper: Callable[[Iterable[Any]], T], combine: Callable[[T, T], T], *, name: str
+    ) -> T:
+        """`map_reduce` over raw rows without their features, which is not a pass."""
+        return self._round(mapper, combine, name, features=False)
+
+    def map_rows(self, fn: Callable[[Any], T], *, name: str) -> Iterator[T]:
+        """`fn(rows)` for each chunk in row order, with few in flight and none cached."""
+        yield from self._backend.map_rows(fn, name)
+        self.rounds += 1
+        self.passes += 1
+
+    @property
+    def _backend(self) -> Backend:
+        if self._opened is None:
+            raise RuntimeError("an Engine works only inside its `with` block")
+        return self._opened
+
+    def _round(
+        self, mapper: Callable[..., T], combine: Callable[[T, T], T], name: str, features: bool
+    ) -> T:
+        if not self._dataset._parts:
+            raise ValueError(f"{self._dataset._name} has no rows")
+        result = self._backend.map_reduce(mapper, combine, name, features)
+        self.rounds += 1
+        if time.monotonic() >= self._next_look:
+            self._check_store()
+        if isinstance(result, BadRow):
+            raise result.error
+        return result
+
+    def _check_store(self) -> None:
+        """Chunks in the cache are not read again, so reading alone would miss a change."""
+        witness = self._dataset._witness
+        if witness is None:
+            return
+        started = time.monotonic()
+        if with_retries(witness.observe, self._settings.read_retries) != witness.expected:
+            from dtrace._data import StoreError
+
+            raise StoreError(f"{self._dataset._name} has changed since it was opened")
+        self._next_look = started + (time.monotonic() - started) / _WATCH_FRACTION
+
+
+def _choose_client(client: Any) -> Any:
+    """The client to use, or None for local threads."""
+    if isinstance(client, str) and client == "threads":
+        return None
+    # No client can exist before `distributed` is imported, and importing it is slow.
+    distributed = sys.modules.get("distributed")
+    if client is None:
+        # A fit inside a task stays there: waiting for other tasks could deadlock the cluster.
+        if distributed is None or in_worker_task():
+            return None
+        try:
+            return distributed.Client.current()
+        except ValueError:
+            return None
+    if distributed is None or not isinstance(client, distributed.Client):
+        raise TypeError(f"client must be a distributed.Client, 'threads' or None, not {client!r}")
+    return client

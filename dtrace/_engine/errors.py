@@ -1,0 +1,5 @@
+"""What can go wrong with a cluster, as opposed to the data."""
+
+
+class ClusterError(RuntimeError):
+    """The cluster cannot do the work: it is unreachable, has no workers, or has an unfit one."""

@@ -1,0 +1,77 @@
+"""Rounds on this process's own threads."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+from dask.local import get_async
+from dask.task_spec import Task
+
+from dtrace._engine.cache import ChunkCache, default_budget
+from dtrace._engine.placement import split
+from dtrace._engine.settings import Settings
+from dtrace._engine.sweep import Sweeper, fold
+from dtrace._engine.threads import local_threads, submit
+
+
+class LocalBackend:
+    """Runs one task a thread on Dask's local scheduler."""
+
+    def __init__(self, parts: Sequence[Any], settings: Settings) -> None:
+        self.threads = local_threads()
+        self._parts = parts
+        self._shares = split(parts, self.threads)
+        budget = settings.cache_bytes
+        if budget is None:
+            largest = max((part.nbytes for part in parts), default=0)
+            budget = default_budget(None, len(self._shares), largest)
+        self._sweeper = Sweeper(ChunkCache(budget), None, settings.read_retries)
+
+    def prepare(self, fn: Callable[[Any], Any]) -> None:
+        old = self._sweeper
+        old.cache.keep_only()
+        self._sweeper = Sweeper(ChunkCache(old.cache.budget), fn, old.retries)
+
+    def map_reduce(
+        self, mapper: Callable[..., Any], combine: Callable[..., Any], name: str, features: bool
+    ) -> Any:
+        if len(self._shares) == 1:
+            return self._sweeper.sweep(mapper, self._shares[0], features, lambda: False)
+        over = threading.Event()
+        graph = {}
+        for number, share in enumerate(self._shares):
+            key = (f"dtrace-{name}", number)
+            # Bound in a partial, the arguments are not searched for Dask keys.
+            graph[key] = Task(
+                key, partial(self._sweeper.sweep, mapper, share, features, over.is_set)
+            )
+        try:
+            results = get_async(partial(submit, self.threads), self.threads, graph, list(graph))
+        finally:
+            over.set()  # After an error or Ctrl-C, the other threads stop at their next chunk.
+        return fold(combine, *results)
+
+    def map_rows(self, fn: Callable[[Any], Any], name: str) -> Iterator[Any]:
+        def apply(part: Any) -> Any:
+            return fn(self._sweeper.load(part))
+
+        if len(self._shares) == 1:
+            yield from map(apply, self._parts)
+            return
+        in_flight: deque[Future[Any]] = deque()
+        try:
+            for part in self._parts:
+                in_flight.append(submit(self.threads, apply, part))
+                if len(in_flight) > self.threads:
+                    yield in_flight.popleft().result()
+            while in_flight:
+                yield in_flight.popleft().result()
+        finally:
+            for future in in_flight:
+                future.cancel()
+
+    def close(self) -> None:
+        self._sweeper.cache.keep_only()

@@ -1,0 +1,29 @@
+"""The engine's settings, which live under `dtrace` in Dask's configuration."""
+
+from dataclasses import dataclass
+
+import dask
+from dask.utils import parse_bytes, parse_timedelta
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Read once on the driver and sent to the workers, so that one place configures a fit."""
+
+    cache_bytes: int | None
+    read_retries: int
+    worker_timeout: float
+
+    @classmethod
+    def from_config(cls, cache_bytes: int | None = None) -> "Settings":
+        if cache_bytes is None:
+            cache_bytes = dask.config.get("dtrace.cache-bytes", None)
+        settings = cls(
+            cache_bytes=None if cache_bytes is None else parse_bytes(cache_bytes),
+            read_retries=int(dask.config.get("dtrace.read-retries", 7)),
+            worker_timeout=parse_timedelta(dask.config.get("dtrace.worker-timeout", "120s")),
+        )
+        for name, value in vars(settings).items():
+            if value is not None and value < 0:
+                raise ValueError(f"dtrace.{name.replace('_', '-')} is negative: {value}")
+        return settings

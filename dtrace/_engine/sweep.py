@@ -1,0 +1,77 @@
+"""What a task does, wherever it runs: feed its chunks to a mapper, or add up partial results."""
+
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import closing
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+from dtrace._engine.cache import ChunkCache
+from dtrace._engine.reading import read_ahead, with_retries
+
+
+@dataclass(frozen=True)
+class BadRow:
+    """An error about a row, carried as a result so that the first in the data can be chosen."""
+
+    row: int
+    error: ValueError
+
+
+@dataclass(frozen=True)
+class Sweeper:
+    """One fit's access to its chunks in one process."""
+
+    cache: ChunkCache
+    prepare: Callable[[Any], Any] | None
+    retries: int
+
+    def sweep(
+        self,
+        mapper: Callable[[Any], Any],
+        parts: Sequence[Any],
+        features: bool,
+        abandoned: Callable[[], bool],
+    ) -> Any:
+        """The mapper's result over `parts`, which are in row order, or their first `BadRow`."""
+        source = self._prepared(parts) if features else self._targets(parts)
+
+        def chunks() -> Generator[Any, None, None]:
+            for chunk in source:
+                if abandoned():
+                    raise CancelledError
+                yield chunk
+
+        try:
+            with closing(source):
+                return mapper(chunks())
+        except ValueError as error:
+            if (row := getattr(error, "row", None)) is None:
+                raise
+            return BadRow(row, error)
+
+    def load(self, part: Any, features: bool = True) -> Any:
+        return with_retries(lambda: part.load(features=features), self.retries)
+
+    def _targets(self, parts: Sequence[Any]) -> Generator[Any, None, None]:
+        return (self.load(part, features=False) for part in parts)
+
+    def _prepared(self, parts: Sequence[Any]) -> Generator[Any, None, None]:
+        self.cache.make_room()
+        kept = [self.cache.get(part.start) for part in parts]
+        missing = [part for part, chunk in zip(parts, kept, strict=True) if chunk is None]
+        with closing(read_ahead(self.load, missing)) as loaded:
+            for part, chunk in zip(parts, kept, strict=True):
+                if chunk is None:
+                    chunk = next(loaded) if self.prepare is None else self.prepare(next(loaded))
+                    if hasattr(chunk, "nbytes"):
+                        self.cache.offer(part.start, chunk)
+                yield chunk
+
+
+def fold(combine: Callable[[Any, Any], Any], *results: Any) -> Any:
+    """Combine results from left to right, unless there is a `BadRow` among them."""
+    if bad := [result for result in results if isinstance(result, BadRow)]:
+        return min(bad, key=lambda result: result.row)
+    return reduce(combine, results)

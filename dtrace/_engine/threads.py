@@ -1,0 +1,92 @@
+"""This process's threads: how many there are, a pool of them, and BLAS kept out of their way."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
+from functools import cache
+from typing import Any, TypeVar
+
+import dask
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_this_thread = threading.local()
+
+
+def local_threads() -> int:
+    """Dask's `num_workers` if it is set, else the cores that this process may use."""
+    if getattr(_this_thread, "in_pool", False) or in_worker_task():
+        return 1  # The other cores have work of their own, and waiting on a full pool deadlocks.
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    if configured := dask.config.get("num_workers", None):
+        return max(1, int(configured))
+    if hasattr(os, "sched_getaffinity"):
+        return min(CPU_COUNT, len(os.sched_getaffinity(0)))
+    return CPU_COUNT
+
+
+def in_worker_task() -> bool:
+    worker = sys.modules.get("distributed.worker")
+    return hasattr(getattr(worker, "thread_state", None), "execution_state")
+
+
+def local_map(fn: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """`[fn(item) for item in items]`, on a pool of threads that outlives the call."""
+    items = list(items)
+    if len(items) < 2 or (threads := local_threads()) == 1:
+        return [fn(item) for item in items]
+    futures = [submit(threads, fn, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def submit(threads: int, fn: Callable[..., T], *args: Any) -> Future[T]:
+    # The context carries NumPy's error state.
+    return _pool(threads, os.getpid()).submit(copy_context().run, fn, *args)
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """One pool for each size and process, since a forked child inherits no threads."""
+    return ThreadPoolExecutor(threads, "dtrace", setattr, (_this_thread, "in_pool", True))
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread until the last of any number of overlapping users has left."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._modules_at_scan = 0
+        self._libraries: list[Any] = []
+        self._originals: dict[str, tuple[Any, int]] = {}
+
+    def __enter__(self) -> None:
+        with self._lock:
+            # A scan takes milliseconds, and only an import can have loaded another library.
+            if self._modules_at_scan != len(sys.modules):
+                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+                self._modules_at_scan = len(sys.modules)
+            for library in self._libraries:
+                self._originals.setdefault(library.filepath, (library, library.num_threads))
+                library.set_num_threads(1)
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            while self._users == 0 and self._originals:
+                _, (library, threads) = self._originals.popitem()
+                library.set_num_threads(threads)
+
+
+serial_blas = _SerialBlas()
