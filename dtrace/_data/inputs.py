@@ -1,0 +1,133 @@
+"""Make a `Dataset` of whatever a user passes to `fit`, `predict` or `write_dataset`."""
+
+import numbers
+import os
+from typing import Any
+
+import numpy as np
+
+from dtrace._data.columns import Column
+from dtrace._data.dataset import Dataset, loaded_bytes
+from dtrace._data.errors import DataError, NotNumericError
+from dtrace._data.memory import memory_column
+from dtrace._data.splitting import check_chunk_rows, even_edges, regular_edges, snap
+
+_NAMES_BY_KIND = {"memory": "in memory", "lazy": "from Dask", "stored": "from zarr"}
+
+
+def as_dataset(
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    task: Any = None,
+    *,
+    chunk_rows: int | None = None,
+) -> Dataset:
+    """Check the shapes of the arrays and cut them into chunks. Values are checked on loading.
+
+    If X is a Dataset, the other arrays fill in what it lacks.
+    """
+    check_chunk_rows(chunk_rows)
+    base = X if isinstance(X, Dataset) else None
+    columns = {"X": _as_column(X, "X")} if base is None else dict(base._columns)
+    _check_features(columns["X"])
+    if isinstance(sample_weight, numbers.Real):
+        sample_weight = np.broadcast_to(float(sample_weight), columns["X"].shape[0])
+    for name, values in (("y", y), ("sample_weight", sample_weight), ("task", task)):
+        if values is None:
+            continue
+        if name in columns:
+            raise ValueError(f"{name} was given twice: {base!r} has its own.")
+        columns[name] = _as_column(values, name)
+    if base is None:
+        return build_dataset(columns, _NAMES_BY_KIND[columns["X"].kind], chunk_rows)
+    if chunk_rows is None and len(columns) == len(base._columns):
+        return base
+    return build_dataset(columns, base._name, chunk_rows, base._attributes)
+
+
+def build_dataset(
+    columns: dict[str, Column],
+    name: str,
+    chunk_rows: int | None = None,
+    attributes: dict[str, Any] | None = None,
+) -> Dataset:
+    """Check that columns belong together, and choose their chunks."""
+    features = columns["X"]
+    _check_features(features)
+    n_rows = features.shape[0]
+    for role, column in columns.items():
+        if role != "X":
+            _check_companion(column, role, n_rows)
+    if chunk_rows is not None:
+        edges = regular_edges(n_rows, chunk_rows)
+    elif features.edges is None:
+        edges = even_edges(n_rows, loaded_bytes(columns, 0, n_rows))
+    elif features.is_validated or features.kind == "lazy":
+        # These chunks were chosen for training, or already sit whole on some worker.
+        edges = np.unique(features.edges)
+    else:
+        edges = snap(even_edges(n_rows, loaded_bytes(columns, 0, n_rows)), features.edges)
+    return Dataset(columns, edges, name, attributes)
+
+
+def _as_column(values: Any, name: str) -> Column:
+    if values is None:
+        raise TypeError(f"{name} must be an array, a data frame or a Dataset, not None.")
+    if isinstance(values, str | os.PathLike):
+        raise TypeError(
+            f"{name} must be an array, not text or a path. "
+            "To read a store, pass dtrace.open_dataset(path) as X."
+        )
+    if isinstance(values, Dataset):
+        raise TypeError(f"A Dataset can only be passed as X, not as {name}.")
+    return memory_column(values, name)
+
+
+def _check_features(column: Column) -> None:
+    # scikit-learn's estimator checks, and so its users, look for these words.
+    shape = column.shape
+    if len(shape) < 2:
+        found = "1D array" if shape else "scalar"
+        raise DataError(
+            f"Expected a 2D array for X, got a {found} of shape {shape}. Reshape your data with "
+            "X.reshape(-1, 1) if it has one feature, or X.reshape(1, -1) if it is one row."
+        )
+    if len(shape) > 2:
+        raise DataError(
+            f"Expected a 2D array for X, got shape {shape}. "
+            "Reshape your data with X.reshape(len(X), -1) to flatten each row."
+        )
+    if shape[0] == 0:
+        raise DataError(
+            f"X has no rows: 0 sample(s) (shape={shape}) while a minimum of 1 is required."
+        )
+    if shape[1] == 0:
+        raise DataError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
+    _check_type(column, "X", must_be_numbers=True)
+
+
+def _check_companion(column: Column, name: str, n_rows: int) -> None:
+    shape = column.shape
+    if name == "y" and (len(shape) not in (1, 2) or 0 in shape[1:]):
+        raise DataError(f"y must be a vector or a matrix with columns, but has shape {shape}.")
+    if name != "y" and len(shape) != 1:
+        raise DataError(f"{name} must be a 1D array of shape ({n_rows},), but has shape {shape}.")
+    if shape[0] != n_rows:
+        raise DataError(
+            f"Found inconsistent numbers of samples: X has {n_rows} rows but {name} has "
+            f"{shape[0]}, so their lengths differ from row {min(n_rows, shape[0])} on.",
+            min(n_rows, shape[0]),
+        )
+    _check_type(column, name, must_be_numbers=name == "sample_weight")
+
+
+def _check_type(column: Column, name: str, *, must_be_numbers: bool) -> None:
+    kind = column.dtype.kind
+    if kind == "c":
+        raise DataError(f"Complex data not supported, but {name} is {column.dtype}.")
+    if must_be_numbers and kind not in "biufO":
+        found = "strings" if kind in "SUT" else f"{column.dtype} values"
+        raise NotNumericError(f"{name} holds {found}. Convert it to numbers first.")
+    if kind == "V":
+        raise DataError(f"Unknown label type: {name} holds records of type {column.dtype}.")

@@ -1,0 +1,86 @@
+"""A chunk of a data set, before it is read."""
+
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from dtrace._data.columns import Kind, Piece
+from dtrace._data.errors import DataError
+from dtrace._data.rows import Rows
+from dtrace._data.validation import as_features, as_labels, as_weights, check_finite
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A picklable handle on consecutive rows. `nbytes` estimates their size once loaded.
+
+    `kind` says where the features are. A "stored" part reads them wherever it is loaded, and a
+    "memory" part holds views of the user's arrays. A "lazy" part needs the results of the Dask
+    tasks `inputs`, for its features or for anything else.
+    """
+
+    start: int
+    count: int
+    nbytes: int
+    kind: Kind
+    _pieces: dict[str, Piece] = field(repr=False)
+    _dtype: np.dtype = field(repr=False)
+    _is_validated: bool = field(repr=False)
+
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        """The `dask.Delayed` objects whose results `assemble` takes, in order."""
+        return tuple(task for piece in self._pieces.values() for task in piece.inputs)
+
+    def without_features(self) -> "Part":
+        """Return the same rows less X, so that it is neither computed nor pickled."""
+        pieces = {name: piece for name, piece in self._pieces.items() if name != "X"}
+        return replace(self, _pieces=pieces)
+
+    def detached(self) -> "Part":
+        """Return a part that can `assemble` but holds no Dask graph, to send inside a task."""
+        return replace(self, _pieces={name: p.detached() for name, p in self._pieces.items()})
+
+    def load(self, features: bool = True) -> Rows:
+        """Read, convert and validate the rows, in this thread."""
+        part = self if features else self.without_features()
+        computed = part.inputs
+        if computed:
+            from dask.base import compute
+
+            # Persisted blocks live on the cluster, and only its client can fetch them.
+            is_local = not any(piece.is_on_cluster for piece in part._pieces.values())
+            computed = compute(*computed, scheduler="synchronous" if is_local else None)
+        return part.assemble(*computed)
+
+    def assemble(self, *computed: Any, features: bool = True) -> Rows:
+        """Convert and validate the rows, given the results of `inputs`."""
+        results = iter(computed)
+        arrays: dict[str, Any] = {}
+        errors = []
+        for name, piece in self._pieces.items():
+            own = tuple(islice(results, len(piece.inputs)))
+            if features or name != "X":
+                try:
+                    arrays[name] = self._convert(name, piece.read(*own))
+                except DataError as error:
+                    error.row = self.start if error.row is None else error.row
+                    errors.append(error)
+        if errors:
+            raise min(errors, key=lambda error: error.row or 0)
+        X, y, weight, task = map(arrays.get, ("X", "y", "sample_weight", "task"))
+        return Rows(self.start, self.count, X, y, weight, task)
+
+    def _convert(self, name: str, block: Any) -> Any:
+        if name == "sample_weight":
+            return as_weights(block, self.start)
+        if name != "X":
+            return as_labels(block, name, self.start)
+        if self._is_validated:
+            return block
+        X = as_features(block, self._dtype, self.start)
+        names = getattr(block, "columns", None)
+        check_finite(X, "X", self.start, None if names is None else np.asarray(names, object))
+        return X
