@@ -54,6 +54,8 @@ class Engine:
         self._next_look = 0.0
 
     def __enter__(self) -> Self:
+        if not self._dataset._parts:
+            raise ValueError(f"{self._dataset._name} has no rows")
         self._check_store()
         with ExitStack() as cleanup:
             cleanup.enter_context(serial_blas)
@@ -102,7 +104,11 @@ class Engine:
 
     def map_rows(self, fn: Callable[[Any], T], *, name: str) -> Iterator[T]:
         """`fn(rows)` for each chunk in row order, with few in flight and none cached."""
-        yield from self._backend.map_rows(fn, name)
+        backend = self._backend
+        if self._client is not None and self._dataset._parts[0].kind == "memory":
+            # The rows are here, and so will the results be: sending them would only add time.
+            backend = LocalBackend(self._dataset._parts, self._settings)
+        yield from backend.map_rows(fn, name)
         self.rounds += 1
         self.passes += 1
 
@@ -115,8 +121,6 @@ class Engine:
     def _round(
         self, mapper: Callable[..., T], combine: Callable[[T, T], T], name: str, features: bool
     ) -> T:
-        if not self._dataset._parts:
-            raise ValueError(f"{self._dataset._name} has no rows")
         result = self._backend.map_reduce(mapper, combine, name, features)
         self.rounds += 1
         if time.monotonic() >= self._next_look:

@@ -3,3 +3,7 @@
 
 class ClusterError(RuntimeError):
     """The cluster cannot do the work: it is unreachable, has no workers, or has an unfit one."""
+
+
+class Disruption(Exception):
+    """A worker, or something it held, was lost. The work can go on without it."""

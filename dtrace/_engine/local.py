@@ -22,7 +22,7 @@ class LocalBackend:
 
     def __init__(self, parts: Sequence[Any], settings: Settings) -> None:
         self.threads = local_threads()
-        self._parts = parts
+        self._parts = parts = list(parts)
         self._shares = split(parts, self.threads)
         budget = settings.cache_bytes
         if budget is None:

@@ -12,7 +12,7 @@ class Settings:
 
     cache_bytes: int | None
     read_retries: int
-    worker_timeout: float
+    timeout: float
 
     @classmethod
     def from_config(cls, cache_bytes: int | None = None) -> "Settings":
@@ -21,7 +21,7 @@ class Settings:
         settings = cls(
             cache_bytes=None if cache_bytes is None else parse_bytes(cache_bytes),
             read_retries=int(dask.config.get("dtrace.read-retries", 7)),
-            worker_timeout=parse_timedelta(dask.config.get("dtrace.worker-timeout", "120s")),
+            timeout=parse_timedelta(dask.config.get("dtrace.timeout", "60s")),
         )
         for name, value in vars(settings).items():
             if value is not None and value < 0:
