@@ -3,7 +3,21 @@
 from dtrace._data.dataset import Dataset
 from dtrace._data.errors import DataError, StoreError
 from dtrace._data.inputs import as_dataset
+from dtrace._data.location import Location
+from dtrace._data.opening import open_dataset
 from dtrace._data.part import Part
 from dtrace._data.rows import Rows
+from dtrace._data.writer import DatasetWriter, write_dataset
 
-__all__ = ["DataError", "Dataset", "Part", "Rows", "StoreError", "as_dataset"]
+__all__ = [
+    "DataError",
+    "Dataset",
+    "DatasetWriter",
+    "Location",
+    "Part",
+    "Rows",
+    "StoreError",
+    "as_dataset",
+    "open_dataset",
+    "write_dataset",
+]

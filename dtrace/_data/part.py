@@ -1,5 +1,6 @@
 """A chunk of a data set, before it is read."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -10,6 +11,9 @@ from dtrace._data.columns import Kind, Piece
 from dtrace._data.errors import DataError
 from dtrace._data.rows import Rows
 from dtrace._data.validation import as_features, as_labels, as_weights, check_finite
+
+_BATCH_BYTES = 32 << 20
+_BATCH_PARTS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,3 +88,27 @@ class Part:
         names = getattr(block, "columns", None)
         check_finite(X, "X", self.start, None if names is None else np.asarray(names, object))
         return X
+
+
+def load_in_order(parts: Iterable[Part], first_row: int = 0) -> Iterator[Rows]:
+    """Load parts, numbering rows from `first_row`. Dask computes lazy ones a batch at a time."""
+    batch: list[Part] = []
+    for part in parts:
+        part = replace(part, start=first_row + part.start)
+        if part.kind != "lazy":
+            yield part.load()
+            continue
+        batch.append(part)
+        if len(batch) == _BATCH_PARTS or sum(each.nbytes for each in batch) >= _BATCH_BYTES:
+            yield from _load_together(batch)
+            batch = []
+    if batch:
+        yield from _load_together(batch)
+
+
+def _load_together(parts: list[Part]) -> Iterator[Rows]:
+    from dask.base import compute
+
+    results = iter(compute(*(task for part in parts for task in part.inputs)))
+    for part in parts:
+        yield part.assemble(*islice(results, len(part.inputs)))

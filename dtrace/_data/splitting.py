@@ -6,9 +6,12 @@ import numbers
 import numpy as np
 
 #: Large enough that a request or a task costs little beside it, small enough to read ahead.
-CHUNK_BYTES = 12 << 20
+CHUNK_BYTES = 8 << 20
 #: Below this, handing the data to several threads costs more than it saves.
 SINGLE_CHUNK_BYTES = 1 << 20
+_SMALL_STORE_CHUNKS = 8
+# The first rows of sparse data may be far emptier than the rest, so their size is not trusted.
+_MOST_SPARSE_ROWS = 1 << 16
 
 
 def check_chunk_rows(chunk_rows: int | None) -> None:
@@ -34,6 +37,14 @@ def even_edges(n_rows: int, nbytes: int) -> np.ndarray:
         count = CPU_COUNT * max(2, math.ceil(nbytes / CHUNK_BYTES / CPU_COUNT))
     count = min(count, n_rows)
     return np.arange(count + 1) * n_rows // count
+
+
+def store_chunk_rows(n_rows: int, nbytes: int, *, is_whole: bool, is_sparse: bool) -> int:
+    """Choose a store's chunk size from its first rows, or from all of them if `is_whole`."""
+    if is_whole:
+        return math.ceil(n_rows / (_SMALL_STORE_CHUNKS if nbytes > SINGLE_CHUNK_BYTES else 1))
+    rows = max(1, CHUNK_BYTES * n_rows // nbytes)
+    return min(rows, _MOST_SPARSE_ROWS) if is_sparse else rows
 
 
 def snap(edges: np.ndarray, allowed: np.ndarray) -> np.ndarray:

@@ -1,0 +1,257 @@
+"""Write a dtrace store in bounded memory."""
+
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from types import TracebackType
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from dtrace._data.dataset import Dataset
+from dtrace._data.destination import Destination
+from dtrace._data.errors import DataError, StoreError
+from dtrace._data.inputs import as_dataset
+from dtrace._data.location import Location
+from dtrace._data.manifest import MEMBERS
+from dtrace._data.members import DenseWriter, SparseWriter
+from dtrace._data.opening import open_dataset
+from dtrace._data.part import load_in_order
+from dtrace._data.rows import Rows
+from dtrace._data.splitting import CHUNK_BYTES, check_chunk_rows, store_chunk_rows
+
+# This much is held back before the chunk size is fixed: enough to measure the rows, and to see
+# the end of a small data set, which gets smaller chunks so that every worker has some.
+_TRIAL_BYTES = 4 * CHUNK_BYTES
+_CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_FAMILIES = {"O": "text", "U": "text", "S": "bytes", "M": "times", "m": "durations"}
+
+
+def write_dataset(
+    path: str | os.PathLike[str],
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    task: Any = None,
+    chunk_rows: int | None = None,
+    *,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Dataset:
+    """Write a data set to a checksummed zarr store, a few chunks at a time, and open it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A folder, or an fsspec URL such as "s3://bucket/train.zarr".
+    X : array, sparse matrix, data frame, zarr array, Dask collection or Dataset
+        Sparse features stay sparse, and a data frame's column names are kept.
+    y : vector of labels or numbers, or a matrix, optional
+    sample_weight, task : vector, optional
+    chunk_rows : int, optional
+        Rows in a chunk. By default, as many as take 8 MiB, or fewer for a small data set.
+    overwrite : bool
+        Replace an existing dtrace store, once the new one is whole. Nothing else is ever replaced.
+    storage_options : dict, optional
+        Passed to fsspec. They are not saved.
+    """
+    source = as_dataset(X, y, sample_weight, task)
+    with DatasetWriter(
+        path,
+        chunk_rows=chunk_rows,
+        overwrite=overwrite,
+        storage_options=storage_options,
+        attributes=source._attributes,
+    ) as writer:
+        writer.append(source)
+    return open_dataset(path, storage_options=storage_options)
+
+
+class DatasetWriter:
+    """Writes a store from any number of blocks of rows. It is complete only on a clean exit.
+
+    Blocks may differ in numeric type, and sparse ones in width: the store gets the widest. With
+    `infer_integers`, text labels and tasks become integers if every one is spelled as Python
+    would print it, so that "007" stays text. `feature_names` and `attributes` (JSON) may be
+    changed until the end.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        feature_names: Sequence[str] | np.ndarray | None = None,
+        chunk_rows: int | None = None,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+        attributes: Mapping[str, Any] | None = None,
+        infer_integers: bool = False,
+    ) -> None:
+        check_chunk_rows(chunk_rows)
+        self.feature_names = feature_names
+        self.attributes = dict(attributes or {})
+        json.dumps(self.attributes, allow_nan=False)  # Fail now, not after hours of writing.
+        self.n_rows = 0
+        self._target = Location.of(path, storage_options)
+        self._overwrite = overwrite
+        self._chunk_rows = None if chunk_rows is None else int(chunk_rows)
+        self._destination: Destination | None = None
+        self._has_failed = False
+        self._layout: dict[str, str] = {}
+        self._is_sparse: dict[str, bool] = {}
+        self._trial: list[dict[str, Any]] = []
+        self._trial_bytes = 0
+        self._members: dict[str, DenseWriter | SparseWriter] = {}
+        self._casts: dict[str, np.dtype] = {}
+        self._may_be_integers = {"y", "task"} if infer_integers else set()
+
+    def __enter__(self) -> Self:
+        if self.n_rows or self._destination:
+            raise ValueError("A DatasetWriter writes one store, once.")
+        self._destination = Destination(self._target, self._overwrite)
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        destination = self._opened()
+        try:
+            contents = self._finish() if kind is None else None
+        except BaseException:
+            destination.discard()
+            raise
+        finally:
+            self._destination = None
+        if contents is None:
+            destination.discard()
+        else:
+            destination.commit(contents)
+
+    def append(self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None) -> None:
+        """Add rows, given as to `fit`. A DataError counts rows from the start of the store."""
+        self._opened()
+        try:
+            if _is_empty(X) and all(v is None or _is_empty(v) for v in (y, sample_weight, task)):
+                return
+            source = as_dataset(X, y, sample_weight, task)
+            self._check_names(source.feature_names)
+            for name, column in source._columns.items():
+                self._is_sparse.setdefault(name, column.is_sparse)
+            for rows in load_in_order(source._parts, self.n_rows):
+                self._add(rows)
+        except BaseException:
+            self._has_failed = True  # Some of the rows may be in, so the store cannot be trusted.
+            raise
+
+    def cast(self, name: str, dtype: Any) -> None:
+        """Have "y" or "task" converted at the end, such as from text that proved to be numbers."""
+        if name not in ("y", "task") or np.dtype(dtype).kind not in "iuf":
+            raise ValueError(f"Only y and task can be cast, and only to numbers: {name}, {dtype}.")
+        self._casts[name] = np.dtype(dtype)
+
+    def _opened(self) -> Destination:
+        if self._destination is None:
+            raise ValueError("A DatasetWriter works only inside its `with` block.")
+        return self._destination
+
+    def _check_names(self, names: np.ndarray | None) -> None:
+        if self.feature_names is None:
+            self.feature_names = names
+        elif names is not None and list(names) != list(self.feature_names):
+            raise DataError(
+                f"The columns of X from row {self.n_rows} on differ from the store's, in their "
+                f"names or order: {list(names)!r:.200}.",
+                self.n_rows,
+            )
+
+    def _add(self, rows: Rows) -> None:
+        arrays = zip(MEMBERS, (rows.X, rows.y, rows.weight, rows.task), strict=True)
+        blocks = {name: block for name, block in arrays if block is not None}
+        layout = {name: self._describe(name, block) for name, block in blocks.items()}
+        self._layout = self._layout or layout
+        for name in MEMBERS:
+            if layout.get(name) != self._layout.get(name):
+                raise DataError(
+                    f"{name} has {layout.get(name, 'no values')} from row {self.n_rows} on, "
+                    f"but {self._layout.get(name, 'no values')} before.",
+                    self.n_rows,
+                )
+        self._may_be_integers = {
+            name for name in self._may_be_integers & set(blocks) if _spells_integers(blocks[name])
+        }
+        self.n_rows += rows.count
+        if self._members:
+            self._write(blocks)
+            return
+        self._trial.append({name: block.copy() for name, block in blocks.items()})
+        self._trial_bytes += sum(map(_nbytes, blocks.values()))
+        if self._trial_bytes >= _TRIAL_BYTES:
+            self._end_trial(is_whole=False)
+
+    def _describe(self, name: str, block: Any) -> str:
+        """Say in words what must be the same in every block."""
+        family = _FAMILIES.get(block.dtype.kind, "numbers")
+        if block.ndim == 1:
+            return family
+        return (
+            f"columns of {family}"
+            if self._is_sparse[name]
+            else f"{block.shape[1]} columns of {family}"
+        )
+
+    def _end_trial(self, *, is_whole: bool) -> None:
+        workspace = self._opened().workspace
+        chunk_rows = self._chunk_rows or store_chunk_rows(
+            self.n_rows, self._trial_bytes, is_whole=is_whole, is_sparse=self._is_sparse["X"]
+        )
+        chunk_rows = min(chunk_rows, self.n_rows) if is_whole else chunk_rows
+        for name in self._layout:
+            if self._is_sparse[name]:
+                values = sum(sparse.csr_array(blocks[name]).nnz for blocks in self._trial)
+                self._members[name] = SparseWriter(
+                    workspace, name, chunk_rows, values / self.n_rows
+                )
+            else:
+                self._members[name] = DenseWriter(workspace, name, chunk_rows)
+        while self._trial:
+            self._write(self._trial.pop(0))
+
+    def _write(self, blocks: dict[str, Any]) -> None:
+        for name, block in blocks.items():
+            self._members[name].append(block)
+
+    def _finish(self) -> dict[str, Any]:
+        if self._has_failed:
+            raise StoreError(f"{self._target} was not written, because an append failed.")
+        if self.n_rows == 0:
+            raise DataError(f"{self._target} was not written, because there are no rows.")
+        if not self._members:
+            self._end_trial(is_whole=True)
+        casts = dict.fromkeys(self._may_be_integers, np.dtype(np.int64)) | self._casts
+        members = {name: member.finish(casts.get(name)) for name, member in self._members.items()}
+        names = None if self.feature_names is None else [str(each) for each in self.feature_names]
+        width = members["X"]["shape"][1]
+        if names is not None and len(names) != width:
+            raise DataError(f"There are {len(names)} feature names for {width} features.")
+        return {"members": members, "feature_names": names, "attributes": self.attributes}
+
+
+def _is_empty(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return not values
+    return not hasattr(values, "dask") and getattr(values, "shape", ())[:1] == (0,)
+
+
+def _nbytes(block: Any) -> int:
+    if sparse.issparse(block):
+        return block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
+    return block.nbytes
+
+
+def _spells_integers(labels: np.ndarray) -> bool:
+    return labels.dtype.kind in "OU" and all(
+        _CANONICAL_INTEGER.fullmatch(text) and -(2**63) <= int(text) < 2**63
+        for text in set(labels.ravel().tolist())
+    )
