@@ -1,0 +1,70 @@
+"""Matching the names that the user typed to the columns that a file has."""
+
+import difflib
+import fnmatch
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+
+def cleaned(text: str) -> str:
+    """Text without what cannot be seen: padding, and the choice between equivalent accents."""
+    return unicodedata.normalize("NFC", text.strip().strip("\0\ufeff").strip())
+
+
+def folded(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", cleaned(text)).casefold().split())
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    names = list(names)
+    shown = ", ".join(repr(str(name)[:60]) for name in names[:most])
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+class Header:
+    """A file's columns. An exact name wins; otherwise letter case and spacing do not count."""
+
+    def __init__(self, names: Sequence[str], source: str, *, numbered: bool = False) -> None:
+        self.names = [cleaned(name) for name in names]
+        self.source = source
+        self.numbered = numbered
+        self._exact: dict[str, list[int]] = defaultdict(list)
+        self._loose: dict[str, list[int]] = defaultdict(list)
+        for position, name in enumerate(self.names):
+            self._exact[name].append(position)
+            self._loose[folded(name)].append(position)
+
+    def position(self, name: str) -> int:
+        found = self._matches(name)
+        if len(found) > 1:
+            raise ValueError(f"{self.source} has {len(found)} columns named {name!r}")
+        if not found:
+            close = difflib.get_close_matches(name, self.names[:5000], n=1)
+            hint = f"Did you mean {close[0]!r}? " if close else ""
+            known = listed(filter(None, self.names))
+            raise ValueError(f"{self.source} has no column {name!r}. {hint}It has {known}")
+        return found[0]
+
+    def name(self, name: str) -> str:
+        return self.names[self.position(name)]
+
+    def select(self, patterns: Iterable[str]) -> list[str]:
+        """The columns meant by names, lists such as `a,b` and patterns such as `tag_*`."""
+        chosen = []
+        for pattern in patterns:
+            if found := self._matches(pattern):
+                chosen += [self.names[position] for position in found]
+            elif "," in pattern:
+                chosen += self.select(filter(None, pattern.split(",")))
+            else:
+                matches = re.compile(fnmatch.translate(folded(pattern))).match
+                like = [name for name in self.names if name and matches(folded(name))]
+                chosen += like or [self.name(pattern)]
+        return list(dict.fromkeys(chosen))
+
+    def _matches(self, name: str) -> list[int]:
+        if self.numbered and re.fullmatch(r"-[1-9]\d*", name) and -int(name) <= len(self.names):
+            return [len(self.names) + int(name)]
+        return self._exact.get(cleaned(name)) or self._loose.get(folded(name), [])

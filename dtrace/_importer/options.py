@@ -1,0 +1,54 @@
+"""What the user says about their files."""
+
+import codecs
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+
+@dataclass(frozen=True)
+class Options:
+    """The columns' roles, what to do with bad cells, and what cannot be detected in a file.
+
+    `regression` is None where the target's values decide whether it holds labels or numbers.
+    """
+
+    target: tuple[str, ...] = ()
+    task: str | None = None
+    weight: str | None = None
+    id: str | None = None
+    drop: tuple[str, ...] = ()
+    one_hot: tuple[str, ...] = ()
+    regression: bool | None = None
+
+    drop_bad_rows: bool = False
+    fill: float | Literal["mean"] | None = None
+    ignore_unknown: bool = False
+    dtype: str | None = None
+
+    format: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    skip_rows: int | None = None
+    no_header: bool = False
+    index_base: int | None = None
+    storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.delimiter is not None and (
+            len(self.delimiter.encode()) != 1 or self.delimiter in '"\r\n'
+        ):
+            raise ValueError(f"--delimiter must be one ASCII character, not {self.delimiter!r}")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+        if self.dtype not in (None, "float32", "float64"):
+            raise ValueError(f"--dtype must be float32 or float64, not {self.dtype!r}")
+        if isinstance(self.fill, float) and not math.isfinite(self.fill):
+            raise ValueError(f"--fill must be 'mean' or a finite number, not {self.fill}")
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except LookupError:
+                raise ValueError(f"--encoding {self.encoding!r} is not a known encoding") from None

@@ -1,0 +1,35 @@
+"""Writing a source to a store, with the recipe that made it."""
+
+import hashlib
+import json
+from dataclasses import fields
+
+from dtrace._data import DatasetWriter
+from dtrace._importer.batches import KindError
+from dtrace._importer.source import Source
+
+
+def import_files(source: Source, path: str, *, overwrite: bool = False) -> None:
+    """Write the store, or nothing. A label of a new type late in the files starts it again."""
+    storage_options = source.options.storage_options if "://" in path else None
+    origin = fingerprint(source)
+    while True:
+        try:
+            with DatasetWriter(
+                path, overwrite=overwrite, storage_options=storage_options
+            ) as writer:
+                for batch in source.batches():
+                    ids = {} if batch.ids is None else {"ids": batch.ids}
+                    writer.append(batch.X, batch.y, batch.weight, batch.task, **ids)
+                writer.feature_names = source.recipe.feature_names
+                writer.attributes.update(recipe=source.recipe.to_json(), origin=origin)
+            return
+        except KindError as error:
+            source.widen(error)
+
+
+def fingerprint(source: Source) -> str:
+    """Text that changes when the files, or the way to read them, do."""
+    files = [(file.path, file.size, file.filesystem.ukey(file.path)) for file in source.files]
+    options = [getattr(source.options, each.name) for each in fields(source.options) if each.repr]
+    return hashlib.sha256(json.dumps([files, options]).encode()).hexdigest()
