@@ -134,7 +134,7 @@ class ArrayReader:
 
     def pieces(self, recipe: Recipe, *, exact: bool) -> Iterator[Callable[[], Piece]]:
         with self._open() as archive:
-            n_rows, width = archive.shape()
+            n_rows = archive.shape()[0]
             streams: dict[str, ArrayStream] = {}
             if self._is_table(archive, recipe):
                 from dtrace._importer.tables import find_columns

@@ -76,7 +76,7 @@ def detect_dialect(file: File, options: Options, wanted: Iterable[str], no_heade
 
 
 def detect_decimal(file: File, dialect: Dialect, positions: Sequence[int]) -> str:
-    """The decimal mark in the columns at `positions`. 1,234 alone could be either, so is refused."""
+    """The decimal mark in the columns at `positions`. 1,234 alone is refused as ambiguous."""
     cells = [row[at] for row in dialect.sample for at in positions if at < len(row)]
     numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
     marked = {mark: [cell for cell in numbers if mark in cell] for mark in ".,"}

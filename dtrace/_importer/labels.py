@@ -40,6 +40,10 @@ class Labels:
         renumbered = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
         return cls(values[present], renumbered[codes])
 
+    @staticmethod
+    def kind_of(values: np.ndarray) -> Kind:
+        return _KINDS.get(values.dtype.kind, "text")
+
     def kind(self, *, decimals: bool) -> Kind:
         """The narrowest kind that holds the labels. Text such as 2.5 is a number if `decimals`."""
         if self.values.dtype.kind in _KINDS:

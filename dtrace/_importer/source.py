@@ -94,7 +94,7 @@ class Source:
 
     def widen(self, error: KindError) -> None:
         """Choose a kind that also holds the label which turned up late, to read the files again."""
-        if self._like is not None:
+        if self._like is not None and error.role == "task":
             raise error
         was = getattr(self.recipe, f"{error.role}_kind")
         kind = error.labels.kind(decimals=error.role == "target" and self._allows_decimals)

@@ -9,18 +9,18 @@ from dtrace._importer.batches import KindError
 from dtrace._importer.source import Source
 
 
-def import_files(source: Source, path: str, *, overwrite: bool = False) -> None:
+def import_files(
+    source: Source, path: str, *, overwrite: bool = False, origin: str | None = None
+) -> None:
     """Write the store, or nothing. A label of a new type late in the files starts it again."""
     storage_options = source.options.storage_options if "://" in path else None
-    origin = fingerprint(source)
     while True:
         try:
             with DatasetWriter(
                 path, overwrite=overwrite, storage_options=storage_options
             ) as writer:
                 for batch in source.batches():
-                    ids = {} if batch.ids is None else {"ids": batch.ids}
-                    writer.append(batch.X, batch.y, batch.weight, batch.task, **ids)
+                    writer.append(batch.X, batch.y, batch.weight, batch.task, ids=batch.ids)
                 writer.feature_names = source.recipe.feature_names
                 writer.attributes.update(recipe=source.recipe.to_json(), origin=origin)
             return

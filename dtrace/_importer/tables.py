@@ -20,7 +20,7 @@ _NUMBER = r"^[-+]?([0-9]+D?[0-9]*|D[0-9]+)([eE][-+]?[0-9]+)?$"
 def plan_table(header: Header, options: Options, like: Recipe | None) -> Recipe:
     """Every named column that has no other role is a feature, unless `like` names the features."""
     if like is not None and like.columns is not None:
-        return like
+        return replace(like, target=header.select(like.target))
     roles = like or options
     target = header.select(roles.target)
     task, weight, id_ = (

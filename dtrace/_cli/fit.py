@@ -1,0 +1,82 @@
+"""`dtrace-learn fit`"""
+
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Annotated, Any
+
+import typer
+
+from dtrace._cli.command import Summary
+from dtrace._cli.flags import Cluster, Columns, Data, Files, Overwrite, Preparation, import_options
+from dtrace._cli.models import describe_fit
+from dtrace._cli.outputs import Output
+from dtrace._cli.training import Grid, Settings, save_model
+
+_alpha = partial(typer.Option, rich_help_panel="Choosing alpha")
+
+
+@dataclass(frozen=True)
+class Strength:
+    alpha: Annotated[float | None, _alpha(help="The weight of the penalty.")] = None
+    alpha_ratio: Annotated[
+        float | None, _alpha(help="Or its share of alpha_max, where W is 0. 0.01 by default.")
+    ] = None
+    radius: Annotated[float | None, _alpha(help="Or a bound on the penalty.")] = None
+    cv: Annotated[
+        int | None, _alpha(min=2, metavar="FOLDS", help="Or choose alpha by cross-validation.")
+    ] = None
+    scoring: Annotated[
+        str | None, _alpha(metavar="NAME", help="The metric for --cv, such as accuracy.")
+    ] = None
+    one_standard_error: Annotated[
+        bool | None,
+        _alpha("--one-standard-error", help="Take the largest alpha that is about as good."),
+    ] = None
+
+    def parameters(self, grid: Grid) -> dict[str, Any]:
+        given = {name: value for name, value in asdict(self).items() if value is not None}
+        given |= grid.parameters()
+        flags = {name: "--" + name.replace("_", "-") for name in given}
+        ways = [
+            flags.pop(name) for name in ("alpha", "alpha_ratio", "radius", "cv") if name in given
+        ]
+        if len(ways) > 1:
+            raise ValueError(f"{ways[0]} and {ways[1]} both set the strength of the penalty")
+        if flags and self.cv is None:
+            raise ValueError(f"{next(iter(flags.values()))} needs --cv")
+        return given
+
+
+def run(
+    data: Data,
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="MODEL", help="The file to save the model in.")
+    ],
+    columns: Columns,
+    preparation: Preparation,
+    settings: Settings,
+    strength: Strength,
+    grid: Grid,
+    cluster: Cluster,
+    files: Files,
+    overwrite: Overwrite = False,
+) -> Summary:
+    """Train a model, to a certified optimum, on a store or on files.
+
+    Example: dtrace-learn fit train.csv --target label --standardize --cv 5 --output model.dtrace
+    """
+    from dtrace._cli.inputs import training_set
+
+    options = import_options(columns, files, preparation)
+    parameters = strength.parameters(grid)
+    destination = Output(
+        output, overwrite, files, inputs=[*data, settings.store, settings.checkpoint]
+    )
+    importing = training_set(data, options, settings.store, overwrite, destination.folder)
+    with cluster.connect() as client, importing as (dataset, regression):
+        suffix = "CV" if strength.cv else ""
+        model = settings.estimator(dataset, regression, client, suffix, **parameters).fit(dataset)
+        with destination.staged() as draft:
+            save_model(model, dataset, draft)
+    size = {"rows": dataset.n_rows, "features": dataset.n_features}
+    return {"model": destination.name, **size, **describe_fit(model)}

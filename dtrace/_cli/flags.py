@@ -1,0 +1,184 @@
+"""The flags that several commands share, on data and on clusters."""
+
+import json
+from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass
+from enum import StrEnum
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dtrace._cli import terminal
+
+if TYPE_CHECKING:
+    from dtrace._importer import Options
+
+Data = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="DATA",
+        help="A zarr store, or CSV, TSV, Parquet, svmlight, .npy or .npz files, folders or globs.",
+    ),
+]
+ModelPath = Annotated[str, typer.Argument(metavar="MODEL", help="A model saved by fit or path.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
+
+_column = partial(typer.Option, rich_help_panel="Columns", metavar="NAME")
+_cells = partial(typer.Option, rich_help_panel="Bad cells")
+_file = partial(typer.Option, rich_help_panel="Files (detected unless given)")
+_cluster = partial(typer.Option, rich_help_panel="Cluster")
+
+
+class Format(StrEnum):
+    csv = "csv"
+    parquet = "parquet"
+    svmlight = "svmlight"
+    numpy = "numpy"
+
+
+@dataclass(frozen=True)
+class Columns:
+    target: Annotated[
+        list[str] | None,
+        _column(help="What to predict. For several: repeat it, or give a,b or 'tag_*'."),
+    ] = None
+    task: Annotated[str | None, _column(help="The task of each row, for multi-task models.")] = None
+    weight: Annotated[str | None, _column(help="The weight of each row.")] = None
+    id: Annotated[str | None, _column(help="A column to copy to the predictions.")] = None
+    drop: Annotated[list[str] | None, _column(help="Columns to leave out.")] = None
+    drop_bad_rows: Annotated[
+        bool, _cells("--drop-bad-rows", help="Leave out rows with an empty or non-numeric cell.")
+    ] = False
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What only training decides, and the model then remembers."""
+
+    regression: Annotated[
+        bool | None,
+        typer.Option(
+            "--regression/--classification",
+            help="Whether the target holds numbers or labels.",
+            rich_help_panel="Columns",
+            show_default=False,
+        ),
+    ] = None
+    one_hot: Annotated[list[str] | None, _column(help="Columns to turn into indicators.")] = None
+    fill: Annotated[
+        str | None,
+        _cells(metavar="mean|NUMBER", help="Fill empty and non-numeric feature cells."),
+    ] = None
+    dtype: Annotated[
+        str | None,
+        _file(metavar="float32|float64", help="Precision of the features. float32 is faster."),
+    ] = None
+
+
+IgnoreUnknown = Annotated[
+    bool,
+    _cells("--ignore-unknown", help="Give all-zero indicators to values not seen in training."),
+]
+
+
+@dataclass(frozen=True)
+class Storage:
+    storage_option: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="An fsspec option for URLs. May be repeated."),
+    ] = None
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        options = {}
+        for pair in self.storage_option or []:
+            key, equals, text = pair.partition("=")
+            if not equals or not key:
+                raise ValueError("--storage-option takes KEY=VALUE")
+            try:
+                value = json.loads(text)
+            except ValueError:
+                value = text
+            # A password may be all digits.
+            is_number = isinstance(value, int | float) and not isinstance(value, bool)
+            options[key] = text if is_number and terminal.is_secret(key) else value
+            terminal.hide(key, options[key])
+        return options
+
+    def options_for(self, path: str) -> dict[str, Any]:
+        return self.options if "://" in path else {}
+
+
+@dataclass(frozen=True)
+class Files(Storage):
+    format: Annotated[
+        Format | None, _file(metavar="NAME", help="csv, parquet, svmlight or numpy.")
+    ] = None
+    delimiter: Annotated[str | None, _file(metavar="CHAR", help="One character, or 'tab'.")] = None
+    decimal: Annotated[str | None, _file(metavar="CHAR", help="The decimal mark: . or ,")] = None
+    encoding: Annotated[str | None, _file(metavar="NAME", help="Such as cp1252.")] = None
+    skip_rows: Annotated[int | None, _file(min=0, metavar="N", help="Lines above the header.")] = (
+        None
+    )
+    no_header: Annotated[
+        bool, _file("--no-header", help="There is no header: columns are 0, 1, ... and -1.")
+    ] = False
+    index_base: Annotated[
+        int | None, _file(min=0, max=1, metavar="N", help="The number of svmlight's first feature.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Cluster:
+    scheduler: Annotated[
+        str | None, _cluster(metavar="ADDRESS", help="A running Dask scheduler.")
+    ] = None
+    scheduler_file: Annotated[Path | None, _cluster(help="The file that a scheduler wrote.")] = None
+    workers: Annotated[
+        int | None,
+        _cluster(min=1, metavar="N", help="Start this many worker processes on this machine."),
+    ] = None
+    tls_ca_file: Annotated[Path | None, _cluster(help="The CA's certificate.")] = None
+    tls_cert: Annotated[Path | None, _cluster(help="This client's certificate.")] = None
+    tls_key: Annotated[Path | None, _cluster(help="This client's private key.")] = None
+
+    def connect(self) -> AbstractContextManager[Any]:
+        """A Dask client, or None for local threads."""
+        from dtrace._engine import connect, local_cluster
+
+        remote = (
+            self.scheduler,
+            self.scheduler_file,
+            self.tls_ca_file,
+            self.tls_cert,
+            self.tls_key,
+        )
+        if self.workers is None:
+            return connect(*remote)
+        if any(remote):
+            raise ValueError("--workers starts its own cluster, so takes no scheduler or TLS flags")
+        return local_cluster(self.workers)
+
+
+def import_options(
+    columns: Columns,
+    files: Files,
+    preparation: Preparation | None = None,
+    ignore_unknown: bool = False,
+) -> "Options":
+    from dtrace._importer import Options
+
+    values = {**asdict(columns), **asdict(files), **asdict(preparation or Preparation())}
+    del values["storage_option"]
+    for name in ("target", "drop", "one_hot"):
+        values[name] = tuple(values[name] or ())
+    if values["delimiter"] in ("tab", "\\t"):
+        values["delimiter"] = "\t"
+    if values["fill"] not in (None, "mean"):
+        try:
+            values["fill"] = float(values["fill"])
+        except ValueError:
+            raise ValueError(f"--fill must be 'mean' or a number, not {values['fill']!r}") from None
+    return Options(**values, ignore_unknown=ignore_unknown, storage_options=files.options)

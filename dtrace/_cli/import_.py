@@ -1,0 +1,84 @@
+"""`dtrace-learn import`"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dtrace._cli import terminal
+from dtrace._cli.command import Summary
+from dtrace._cli.flags import (
+    Columns,
+    Data,
+    Files,
+    IgnoreUnknown,
+    Overwrite,
+    Preparation,
+    import_options,
+)
+from dtrace._cli.models import load_model
+
+if TYPE_CHECKING:
+    from dtrace._importer import Options, Recipe
+
+
+def run(
+    data: Data,
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="STORE", help="The zarr store to write.")
+    ],
+    columns: Columns,
+    preparation: Preparation,
+    files: Files,
+    like: Annotated[
+        str | None,
+        typer.Option(metavar="STORE|MODEL", help="Encode the files as this one's data was."),
+    ] = None,
+    ignore_unknown: IgnoreUnknown = False,
+    overwrite: Overwrite = False,
+) -> Summary:
+    """Stream files into a zarr store, to train on again and again.
+
+    Example: dtrace-learn import 'sales-*.csv.gz' --target product --one-hot region --drop date
+    --output sales.zarr
+    """
+    from dtrace._cli.info import describe_store
+    from dtrace._cli.inputs import is_store, print_notes
+    from dtrace._data import open_dataset
+    from dtrace._importer import Source, import_files
+
+    options = import_options(columns, files, preparation, ignore_unknown)
+    if is_store(data, options):
+        raise ValueError(f"{data[0]} is a store already: give it to fit or predict as it is")
+    if like is not None and preparation != Preparation():
+        raise ValueError("--like decides --one-hot, --fill, --dtype and the kind of target")
+    recipe = None if like is None else _recipe_like(like, options, files)
+    with terminal.progress() as progress:
+        source = Source(data, options, like=recipe, progress=progress)
+        import_files(source, output, overwrite=overwrite)
+    print_notes(source)
+    dataset = open_dataset(output, storage_options=files.options_for(output))
+    return {
+        **describe_store(dataset),
+        "files": len(source.files),
+        "dropped_rows": source.n_read - source.n_rows,
+        "filled_cells": source.filled.total(),
+    }
+
+
+def _recipe_like(path: str, options: "Options", files: Files) -> "Recipe":
+    from dtrace._cli.inputs import is_store, stored_recipe
+    from dtrace._data import open_dataset
+
+    if is_store([path], options):
+        attributes = open_dataset(path, storage_options=files.options_for(path))._attributes
+    else:
+        attributes = load_model(path, files).metadata_
+    if (recipe := stored_recipe(attributes)) is None:
+        raise ValueError(f"{path} was not made from imported files, so has no encoding to follow")
+    if not options.target:
+        recipe = recipe.for_prediction()
+    task = options.task or recipe.task
+    return replace(
+        recipe, target=list(options.target), task=task, weight=options.weight, id=options.id
+    )

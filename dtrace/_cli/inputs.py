@@ -1,0 +1,133 @@
+"""DATA on the command line: a store as it is, or files by way of the importer."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import fields
+from pathlib import Path
+
+import fsspec
+import numpy as np
+
+from dtrace._cli import terminal
+from dtrace._data import Dataset, StoreError, open_dataset
+from dtrace._importer import Options, Recipe, Source, fingerprint, import_files
+
+_STORE_MARKS = ("zarr.json", ".zgroup", ".zarray")
+_STORE_OPTIONS = ("target", "task", "weight", "id", "regression", "storage_options")
+# Whole numbers with decimals, such as 452600.0, are taken for labels only if there are few.
+_MOST_DECIMAL_LABELS = 100
+
+
+def is_store(data: Sequence[str], options: Options) -> bool:
+    def is_one(path: str) -> bool:
+        if path.rstrip("/").lower().endswith(".zarr"):
+            return True
+        storage_options = options.storage_options if "://" in path else {}
+        filesystem, inside = fsspec.core.url_to_fs(path, **storage_options)
+        return any(filesystem.isfile(f"{inside}/{mark}") for mark in _STORE_MARKS)
+
+    if len(data) == 1:
+        return is_one(data[0])
+    if stores := [path for path in data if is_one(path)]:
+        raise ValueError(f"{stores[0]} is a store, and must be the only DATA")
+    return False
+
+
+def open_store(path: str, options: Options) -> Dataset:
+    """In a store that something else wrote, the flags for columns name its arrays."""
+    for option in fields(options):
+        if option.name not in _STORE_OPTIONS and getattr(options, option.name) != option.default:
+            flag = option.name.replace("_", "-")
+            raise ValueError(f"--{flag} applies to files, and {path} is a store")
+    if len(options.target) > 1:
+        raise ValueError(f"{path} is a store, so --target must name one array")
+    return open_dataset(
+        path,
+        y=options.target[0] if options.target else None,
+        sample_weight=options.weight,
+        task=options.task,
+        storage_options=options.storage_options if "://" in path else None,
+    )
+
+
+def stored_recipe(attributes: dict) -> Recipe | None:
+    return Recipe.from_json(attributes["recipe"]) if "recipe" in attributes else None
+
+
+def print_notes(source: Source) -> None:
+    for note in source.notes:
+        terminal.say("note", note)
+
+
+@contextmanager
+def training_set(
+    data: Sequence[str], options: Options, store: str | None, overwrite: bool, folder: Path | None
+) -> Iterator[tuple[Dataset, bool]]:
+    """The rows to train on, and whether their target is for regression.
+
+    Files are imported to `store`, or else for the time being into `folder`, which workers are
+    likelier to see than the system's temporary folder.
+    """
+    if is_store(data, options):
+        if store is not None:
+            raise ValueError(f"--store is for importing files, and {data[0]} is a store already")
+        yield _with_purpose(open_store(data[0], options), options)
+    elif store is not None:
+        yield _with_purpose(_import(data, options, store, overwrite, is_kept=True), options)
+    else:
+        with tempfile.TemporaryDirectory(prefix=".dtrace-", dir=folder) as scratch:
+            store = f"{scratch}/data.zarr"
+            yield _with_purpose(_import(data, options, store, overwrite, is_kept=False), options)
+
+
+def _import(
+    data: Sequence[str], options: Options, store: str, overwrite: bool, *, is_kept: bool
+) -> Dataset:
+    """Import the files, unless `store` was made from these very files in this very way."""
+    storage_options = options.storage_options if "://" in store else None
+    with terminal.progress() as progress:
+        source = Source(data, options, progress=progress)
+        if not source.recipe.target:
+            raise ValueError(f"name the column of {source.files[0].name} to predict, with --target")
+        if options.regression is None:
+            _refuse_quantities(source.first_target())
+        # A passing store records no file times, so a checkpoint still fits a copy of the files.
+        origin = fingerprint(source) if is_kept else None
+        with suppress(StoreError):
+            existing = open_dataset(store, storage_options=storage_options)
+            if existing._attributes.get("origin") == origin:
+                terminal.say("note", f"using {store}, which was imported from these files")
+                return existing
+        import_files(source, store, overwrite=overwrite, origin=origin)
+    print_notes(source)
+    return open_dataset(store, storage_options=storage_options)
+
+
+def _with_purpose(dataset: Dataset, options: Options) -> tuple[Dataset, bool]:
+    if dataset._target_shape is None:
+        raise ValueError(f"{dataset._name} has no target to train on: name one with --target")
+    recipe = stored_recipe(dataset._attributes)
+    regression = options.regression
+    if regression is None and recipe is not None:
+        regression = recipe.regression
+    if regression is None:
+        _refuse_quantities(dataset._parts[0].load(features=False).y)
+    if regression and recipe is not None and recipe.target_kind == "text":
+        raise ValueError(
+            f"the target of {dataset._name} was imported as labels: import it with --regression"
+        )
+    return dataset, bool(regression)
+
+
+def _refuse_quantities(y: np.ndarray | None) -> None:
+    """Stop at once if the first rows' target looks like amounts rather than labels."""
+    if y is None or y.dtype.kind != "f":
+        return
+    values = np.unique(y[np.isfinite(y)])
+    odd = values[(values != 0) & (values != 1)] if y.ndim > 1 else values[values % 1 != 0]
+    if len(odd) or len(values) > _MOST_DECIMAL_LABELS:
+        raise ValueError(
+            f"the target has numbers such as {(odd if len(odd) else values)[-1]:g}: pass "
+            "--regression to predict them, or --classification if they are labels"
+        )

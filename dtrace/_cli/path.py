@@ -1,0 +1,60 @@
+"""`dtrace-learn path`"""
+
+import json
+from typing import Annotated
+
+import typer
+
+from dtrace._cli import terminal
+from dtrace._cli.command import Summary
+from dtrace._cli.flags import Cluster, Columns, Data, Files, Overwrite, Preparation, import_options
+from dtrace._cli.models import describe_fit
+from dtrace._cli.outputs import Output
+from dtrace._cli.training import Grid, Settings, save_model
+
+_INDEX = "path.json"
+_SHOWN = ("alpha", "rank", "objective", "gap", "certified", "passes")
+
+
+def run(
+    data: Data,
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="FOLDER", help="The folder for the models.")
+    ],
+    columns: Columns,
+    preparation: Preparation,
+    settings: Settings,
+    grid: Grid,
+    cluster: Cluster,
+    files: Files,
+    overwrite: Overwrite = False,
+) -> Summary:
+    """Train a model for each alpha of a decreasing sequence, each starting from the last.
+
+    Example: dtrace-learn path train.zarr --n-alphas 10 --output models
+    """
+    import dtrace
+    from dtrace._cli.inputs import training_set
+
+    options = import_options(columns, files, preparation)
+    parameters = grid.parameters()
+    destination = Output(
+        output, overwrite, files, inputs=[*data, settings.store, settings.checkpoint], mark=_INDEX
+    )
+    importing = training_set(data, options, settings.store, overwrite, destination.folder)
+    with (
+        cluster.connect() as client,
+        importing as (dataset, regression),
+        destination.staged() as draft,
+    ):
+        models = dtrace.path(settings.estimator(dataset, regression, client), dataset, **parameters)
+        draft.mkdir()
+        points = []
+        for position, model in enumerate(models):
+            name = f"{position:0{len(str(len(models) - 1))}}.dtrace"
+            save_model(model, dataset, draft / name)
+            fit = describe_fit(model)
+            points.append({"model": name, **{key: fit[key] for key in _SHOWN}})
+        index = terminal.jsonable({"version": 1, "path": points})
+        (draft / _INDEX).write_text(json.dumps(index, indent=2))
+    return {"path": points, "folder": destination.name}

@@ -1,0 +1,111 @@
+"""`dtrace-learn predict`"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dtrace._cli import terminal
+from dtrace._cli.command import Summary
+from dtrace._cli.flags import (
+    Cluster,
+    Columns,
+    Data,
+    Files,
+    IgnoreUnknown,
+    ModelPath,
+    Overwrite,
+    import_options,
+)
+from dtrace._cli.models import load_model
+from dtrace._cli.outputs import Output
+
+if TYPE_CHECKING:
+    from dtrace._cli.tables import Column
+
+_what = partial(typer.Option, rich_help_panel="What to write")
+
+
+@dataclass(frozen=True)
+class Content:
+    top_k: Annotated[
+        int | None, _what(min=1, metavar="K", help="The K likeliest classes, with probabilities.")
+    ] = None
+    probabilities: Annotated[
+        bool, _what("--probabilities", help="The probability of every class.")
+    ] = False
+    scores: Annotated[bool, _what("--scores", help="The decision function.")] = False
+    transform: Annotated[
+        bool, _what("--transform", help="The coordinates in the learned subspace.")
+    ] = False
+
+    def method(self, model: Any) -> str:
+        wanted = {
+            "predict_proba": self.top_k or self.probabilities,
+            "decision_function": self.scores,
+            "transform": self.transform,
+        }
+        methods = [method for method, is_wanted in wanted.items() if is_wanted] or ["predict"]
+        if len(methods) > 1:
+            raise ValueError("--scores and --transform each go without other kinds of output")
+        if not hasattr(model, methods[0]):
+            raise ValueError("--top-k, --probabilities and --scores need a classifier")
+        return methods[0]
+
+
+def run(
+    model: ModelPath,
+    data: Data,
+    content: Content,
+    columns: Columns,
+    cluster: Cluster,
+    files: Files,
+    output: Annotated[
+        str | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="A .csv, .tsv, .csv.gz, .parquet or .zarr. By default, CSV on standard output.",
+        ),
+    ] = None,
+    ignore_unknown: IgnoreUnknown = False,
+    overwrite: Overwrite = False,
+) -> Summary | None:
+    """Write a prediction for each row, in order. Files are encoded as they were in training.
+
+    Example: dtrace-learn predict model.dtrace new.csv --id order --top-k 3 --output best.csv
+    """
+    from dtrace._cli.layout import Layout
+    from dtrace._cli.scoring import score
+    from dtrace._cli.tables import write_csv, writer_for
+
+    options = import_options(columns, files, ignore_unknown=ignore_unknown)
+    if output is not None:
+        write = writer_for(terminal.without_credentials(output))
+        mark = "zarr.json" if output.rstrip("/").lower().endswith(".zarr") else None
+        destination = Output(output, overwrite, files, inputs=[model, *data], mark=mark)
+    elif terminal.prints_json:
+        raise ValueError("--json prints a summary, so the predictions need --output")
+    fitted = load_model(model, files)
+    method = content.method(fitted)
+    layout = Layout(fitted, method, content.top_k, content.probabilities)
+    n_rows = 0
+
+    def chunks() -> Iterator[list["Column"]]:
+        nonlocal n_rows
+        for scored in score(fitted, data, options, method):
+            n_rows += len(scored.output)
+            yield layout.columns(scored)
+
+    with cluster.connect() as client:
+        fitted.set_params(client=client)
+        if output is None:
+            with terminal.standard_output() as stream:
+                write_csv(stream, chunks())
+            return None
+        with destination.staged() as draft:
+            write(draft, chunks())
+    return {"predictions": destination.name, "rows": n_rows}

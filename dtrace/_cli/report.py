@@ -1,0 +1,60 @@
+"""`dtrace-learn report`"""
+
+from pathlib import PurePath
+from typing import Annotated
+
+import typer
+
+from dtrace._cli import terminal
+from dtrace._cli.command import Summary
+from dtrace._cli.flags import (
+    Cluster,
+    Columns,
+    Files,
+    IgnoreUnknown,
+    ModelPath,
+    Overwrite,
+    import_options,
+)
+from dtrace._cli.models import load_model
+from dtrace._cli.outputs import Output
+
+
+def run(
+    model: ModelPath,
+    columns: Columns,
+    cluster: Cluster,
+    files: Files,
+    data: Annotated[
+        list[str] | None,
+        typer.Option("--data", metavar="DATA", help="A store or files to show the metrics on."),
+    ] = None,
+    output: Annotated[
+        str | None,
+        typer.Option("--output", "-o", metavar="FILE", help="By default, MODEL's name with .html."),
+    ] = None,
+    ignore_unknown: IgnoreUnknown = False,
+    overwrite: Overwrite = False,
+) -> Summary:
+    """Write one self-contained HTML page: plots, the certificate, the settings and metrics.
+
+    Example: dtrace-learn report model.dtrace --data test.csv
+    """
+    from dtrace import plots
+    from dtrace._cli.scoring import measure
+
+    options = import_options(columns, files, ignore_unknown=ignore_unknown)
+    if output is None:
+        name = PurePath(terminal.without_credentials(model))
+        output = str((PurePath(name.name) if "://" in model else name).with_suffix(".html"))
+    destination = Output(output, overwrite, files, inputs=[model, *(data or [])])
+    fitted = load_model(model, files)
+    metrics = None
+    if data:
+        with cluster.connect() as client:
+            measured = measure(fitted.set_params(client=client), data, options)
+        fitted.set_params(client=None)
+        metrics = {name: value for name, value in measured.items() if value is not None}
+    with destination.staged() as draft:
+        draft.write_text(plots.report(fitted, metrics=metrics), encoding="utf-8")
+    return {"report": destination.name, **(metrics or {})}

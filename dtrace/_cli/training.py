@@ -1,0 +1,189 @@
+"""The flags that describe a model, and the estimator that they make."""
+
+import json
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dtrace._cli import terminal
+
+if TYPE_CHECKING:
+    from dtrace._data import Dataset
+
+_model = partial(typer.Option, rich_help_panel="Model")
+_solving = partial(typer.Option, rich_help_panel="Solving")
+_grid = partial(typer.Option, rich_help_panel="Choosing alpha")
+
+# The class in dtrace.penalties, and the flags that are its arguments.
+_PENALTIES = {
+    "latent-group": ("LatentGroup", ["groups"]),
+    "sparse-trace": ("SparseTrace", ["l1_weight"]),
+    "sparse-plus-low-rank": ("SparsePlusLowRank", ["l1_weight"]),
+    "trace-lasso": ("TraceLasso", []),
+    "kq-trace": ("KQTrace", ["k", "q"]),
+    "sparse-pca": ("SparsePCA", ["k"]),
+}
+_PENALTY_NAMES = ", ".join(["trace", "l1", "group", *_PENALTIES])
+
+
+class TaskLabels(StrEnum):
+    shared = "shared"
+    own = "own"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A setting that is None is left to the estimator's own default."""
+
+    penalty: Annotated[str, _model(metavar="NAME", help=f"One of {_PENALTY_NAMES}.")] = "trace"
+    l1_weight: Annotated[
+        float | None, _model(help="For sparse-trace and sparse-plus-low-rank.")
+    ] = None
+    groups: Annotated[
+        Path | None, _model(help="For latent-group: JSON lists of feature names or positions.")
+    ] = None
+    k: Annotated[int | None, _model("--k", help="Features in an atom: kq-trace, sparse-pca.")] = (
+        None
+    )
+    q: Annotated[int | None, _model("--q", help="Outputs in an atom: kq-trace.")] = None
+    standardize: Annotated[
+        bool, _model("--standardize", help="Penalise as if each feature had unit variance.")
+    ] = False
+    no_intercept: Annotated[bool, _model("--no-intercept", help="Fit no intercept.")] = False
+    class_weight: Annotated[
+        list[str] | None,
+        _model(metavar="balanced|LABEL=W", help="Weigh the classes. May be repeated."),
+    ] = None
+    task_labels: Annotated[
+        TaskLabels | None, _model(help="Whether tasks share their labels. By default they do.")
+    ] = None
+
+    solver: Annotated[
+        str | None, _solving(metavar="NAME", help="auto (the default), r1d, prox, ...")
+    ] = None
+    tol: Annotated[
+        float | None, _solving(help="The relative duality gap to reach. 1e-4 by default.")
+    ] = None
+    max_passes: Annotated[int | None, _solving(help="Give up after this many passes.")] = None
+    seed: Annotated[int | None, _solving(help="For sampling and folds. 0 by default.")] = None
+    checkpoint: Annotated[
+        str | None, _solving(metavar="PATH", help="Save progress here, and resume from it.")
+    ] = None
+    store: Annotated[
+        str | None,
+        _solving(metavar="PATH", help="Keep the imported files here, for workers to read."),
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.penalty not in _PENALTY_NAMES.split(", "):
+            raise ValueError(f"--penalty must be one of {_PENALTY_NAMES}, not {self.penalty!r}")
+        needed = _PENALTIES.get(self.penalty, ("", []))[1]
+        for name in ("l1_weight", "groups", "k", "q"):
+            if (getattr(self, name) is not None) != (name in needed):
+                verb = "needs" if name in needed else "takes no"
+                raise ValueError(f"--penalty {self.penalty} {verb} --{name.replace('_', '-')}")
+
+    def estimator(
+        self, dataset: "Dataset", regression: bool, client: Any, suffix: str = "", **more: Any
+    ) -> Any:
+        import dtrace
+
+        if regression and (self.class_weight or self.task_labels):
+            raise ValueError("--class-weight and --task-labels are for classification")
+        parameters = {
+            "penalty": self._penalty(dataset),
+            "standardize": self.standardize,
+            "fit_intercept": not self.no_intercept,
+            "class_weight": self._class_weight(dataset),
+            "task_labels": self.task_labels and self.task_labels.value,
+            "solver": self.solver,
+            "tol": self.tol,
+            "max_passes": self.max_passes,
+            "random_state": self.seed,
+            "checkpoint": self.checkpoint,
+            "client": client,
+            "verbose": terminal.shows_progress,
+            **more,
+        }
+        kind = getattr(
+            dtrace, ("LinearRegression" if regression else "LogisticRegression") + suffix
+        )
+        return kind(**{name: value for name, value in parameters.items() if value is not None})
+
+    def _penalty(self, dataset: "Dataset") -> Any:
+        from dtrace import penalties
+
+        if self.penalty not in _PENALTIES:
+            return self.penalty
+        name, flags = _PENALTIES[self.penalty]
+        if self.groups is not None:
+            return getattr(penalties, name)(_read_groups(self.groups, dataset.feature_names))
+        return getattr(penalties, name)(*(getattr(self, flag) for flag in flags))
+
+    def _class_weight(self, dataset: "Dataset") -> Any:
+        if not self.class_weight or self.class_weight == ["balanced"]:
+            return self.class_weight[0] if self.class_weight else None
+        y: Any = dataset._parts[0].load(features=False).y
+        parsers: dict[str, Any] = {"i": int, "u": int, "f": float, "b": _boolean}
+        weights = {}
+        for pair in self.class_weight:
+            label, equals, weight = pair.rpartition("=")
+            try:
+                weights[parsers.get(y.dtype.kind, str)(label)] = float(weight)
+            except ValueError:
+                equals = ""
+            if not equals:
+                raise ValueError(f"--class-weight takes 'balanced' or LABEL=WEIGHT, not {pair!r}")
+        return weights
+
+
+@dataclass(frozen=True)
+class Grid:
+    alphas: Annotated[str | None, _grid(metavar="A,B,...", help="The alphas to try.")] = None
+    n_alphas: Annotated[
+        int | None,
+        _grid(min=1, metavar="N", help="Or this many, down from alpha_max. 20 by default."),
+    ] = None
+    min_ratio: Annotated[
+        float | None, _grid(help="The last alpha over alpha_max. 0.01 by default.")
+    ] = None
+
+    def parameters(self) -> dict[str, Any]:
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        if self.alphas is None:
+            return given
+        if len(given) > 1:
+            raise ValueError("--alphas takes the place of --n-alphas and --min-ratio")
+        try:
+            return {"alphas": [float(alpha) for alpha in self.alphas.split(",")]}
+        except ValueError:
+            raise ValueError(f"--alphas takes numbers and commas, not {self.alphas!r}") from None
+
+
+def save_model(model: Any, dataset: "Dataset", path: Path) -> None:
+    """Save the model with the recipe of its data, for `predict` to follow."""
+    if "recipe" in dataset._attributes:
+        model.metadata_ = {**model.metadata_, "recipe": dataset._attributes["recipe"]}
+    model.save(path)
+
+
+def _read_groups(path: Path, feature_names: Any) -> list[list[int]]:
+    try:
+        groups = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is not JSON: {error}") from None
+    if not isinstance(groups, list) or not all(isinstance(group, list) for group in groups):
+        raise ValueError(f"{path} must hold a list of lists of feature names or positions")
+    positions = {name: at for at, name in enumerate([] if feature_names is None else feature_names)}
+    for member in (member for group in groups for member in group):
+        if not isinstance(member, int) and str(member) not in positions:
+            raise ValueError(f"{path} names the feature {member!r}, which the data does not have")
+    return [[at if isinstance(at, int) else positions[str(at)] for at in group] for group in groups]
+
+
+def _boolean(text: str) -> bool:
+    return bool(["false", "true"].index(text.lower()))
