@@ -15,7 +15,7 @@ from distributed import Client, Future
 from dtrace._engine import worker
 from dtrace._engine.crew import Crew, Member
 from dtrace._engine.errors import ClusterError, Disruption
-from dtrace._engine.lazy import are_independent
+from dtrace._engine.graphs import are_persisted, share_work
 from dtrace._engine.link import POLL_SECONDS, Link, is_intact, release
 from dtrace._engine.parcel import Parcel
 from dtrace._engine.placement import assign, split
@@ -64,6 +64,11 @@ class ClusterBackend:
     @property
     def threads(self) -> int:
         return max(1, sum(member.threads for member in self._crew.members.values()))
+
+    @property
+    def memory(self) -> float:
+        members = self._crew.members.values()
+        return min((member.memory_limit / member.threads for member in members), default=np.inf)
 
     def prepare(self, fn: Callable[[Any], Any]) -> None:
         self._stage += 1
@@ -156,7 +161,8 @@ class ClusterBackend:
 
     @cached_property
     def _is_entangled(self) -> bool:
-        return self._parts[0].kind == "lazy" and not are_independent(self._parts)
+        parts = self._parts
+        return parts[0].kind == "lazy" and (are_persisted(parts) or share_work(parts))
 
     def _attempt(
         self, mapper: Cargo, combine: Any, name: str, features: bool, leaves: list[_Leaf]

@@ -51,10 +51,11 @@ def connect(
     if security is not None and "://" not in address:
         address = f"tls://{address}"
     try:
-        client = Client(address, security=security, timeout=timeout)
+        # A default client that fails to connect would stay the default.
+        client = Client(address, security=security, timeout=timeout, set_as_default=False)
     except (OSError, RuntimeError, TypeError) as error:
         raise ClusterError(_explain(address, timeout, error)) from error
-    with client:
+    with client:  # Makes it the active client.
         yield client
 
 

@@ -27,6 +27,7 @@ class Member:
 
     threads: int
     budget: int
+    memory_limit: float
     site: Future
     lots: dict[int, Future] = field(default_factory=dict)
 
@@ -148,11 +149,12 @@ class Crew:
         except BaseException:
             release(futures)
             raise
-        for address, site, (budget, objection) in zip(candidates, futures, reports, strict=False):
+        for address, site, report in zip(candidates, futures, reports, strict=False):
+            budget, memory_limit, objection = report
             if objection:
                 objections[address] = objection.replace("{store}", self._store_name, 1)
             else:
-                self.members[address] = Member(candidates[address], budget, site)
+                self.members[address] = Member(candidates[address], budget, memory_limit, site)
         return objections
 
 

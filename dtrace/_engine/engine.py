@@ -24,6 +24,9 @@ class Backend(Protocol):
     @property
     def threads(self) -> int: ...
 
+    @property
+    def memory(self) -> float: ...
+
     def prepare(self, fn: Callable[[Any], Any]) -> None: ...
 
     def map_reduce(
@@ -79,6 +82,11 @@ class Engine:
     def threads(self) -> int:
         """How many tasks can run at once."""
         return self._backend.threads
+
+    @property
+    def memory(self) -> float:
+        """The least that any worker's limit allows a thread, in bytes; infinite without limits."""
+        return self._backend.memory
 
     def prepare(self, fn: Callable[[Any], Any]) -> None:
         """From now on a chunk is `fn(rows)`, computed once if its `nbytes` fit in the cache."""

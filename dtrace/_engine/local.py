@@ -1,6 +1,8 @@
 """Rounds on this process's own threads."""
 
+import math
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
@@ -11,6 +13,7 @@ from dask.local import get_async
 from dask.task_spec import Task
 
 from dtrace._engine.cache import ChunkCache, default_budget
+from dtrace._engine.graphs import are_persisted, compute_together, share_work
 from dtrace._engine.placement import split
 from dtrace._engine.settings import Settings
 from dtrace._engine.sweep import Sweeper, fold
@@ -20,14 +23,19 @@ from dtrace._engine.threads import local_threads, submit
 class LocalBackend:
     """Runs one task a thread on Dask's local scheduler."""
 
+    memory = math.inf
+
     def __init__(self, parts: Sequence[Any], settings: Settings) -> None:
         self.threads = local_threads()
-        self._parts = parts = list(parts)
-        self._shares = split(parts, self.threads)
+        parts = list(parts)
         budget = settings.cache_bytes
         if budget is None:
             largest = max((part.nbytes for part in parts), default=0)
-            budget = default_budget(None, len(self._shares), largest)
+            budget = default_budget(None, min(self.threads, len(parts)), largest)
+        if parts[0].kind == "lazy" and not are_persisted(parts) and share_work(parts):
+            parts = _untangled(parts, budget)
+        self._parts = parts
+        self._shares = split(parts, self.threads)
         self._sweeper = Sweeper(ChunkCache(budget), None, settings.read_retries)
 
     def prepare(self, fn: Callable[[Any], Any]) -> None:
@@ -75,3 +83,15 @@ class LocalBackend:
 
     def close(self) -> None:
         self._sweeper.cache.keep_only()
+
+
+def _untangled(parts: list[Any], budget: int) -> list[Any]:
+    if 2 * sum(part.nbytes for part in parts) <= budget:  # A block, and the chunk made from it.
+        return compute_together(parts)
+    warnings.warn(
+        "This Dask collection does not fit in memory and its chunks share work, such as a column "
+        "mean, that is repeated for each of them. Compute the shared part first, or write the "
+        "collection to zarr.",
+        stacklevel=2,
+    )
+    return parts

@@ -22,6 +22,8 @@ def with_retries(read: Callable[[], T], retries: int) -> T:
     for attempt in range(retries):
         try:
             return read()
+        except ValueError:  # A store that is absent raises an error of both kinds.
+            raise
         except OSError as error:
             # Jitter keeps the workers of a throttled store from coming back all at once.
             delay = min(_FIRST_DELAY * 2**attempt, _LONGEST_DELAY) * _jitter.uniform(0.75, 1.25)

@@ -4,6 +4,7 @@ All that a fit keeps on a worker is the result of a task. Dask therefore frees i
 lets go or dies, and nothing has to be cleaned up by hand.
 """
 
+import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from dask.sizeof import sizeof
 from distributed.worker import get_worker, thread_state
 
 from dtrace._engine.cache import ChunkCache, default_budget
+from dtrace._engine.graphs import ComputedPart
 from dtrace._engine.parcel import Parcel
 from dtrace._engine.reading import with_retries
 from dtrace._engine.settings import Settings
@@ -60,22 +62,6 @@ class Order:
 
 
 @dataclass(frozen=True)
-class ComputedPart:
-    """A part of a Dask collection, with the blocks that Dask computed for it."""
-
-    part: Any
-    blocks: tuple[Any, ...]
-    kind = "computed"
-
-    @property
-    def start(self) -> int:
-        return self.part.start
-
-    def load(self, features: bool = True) -> Any:
-        return self.part.assemble(*self.blocks, features=features)
-
-
-@dataclass(frozen=True)
 class ComputedLot:
     """Stands in for a `Parcel` of parts."""
 
@@ -94,8 +80,9 @@ def open_site(witness: Parcel, settings: Settings, chunk_bytes: int) -> Site:
     return Site(budget, settings.read_retries, _objection(witness, settings.read_retries))
 
 
-def describe(site: Site) -> tuple[int, str | None]:
-    return site.budget, site.objection
+def describe(site: Site) -> tuple[int, float, str | None]:
+    """The cache's budget, the worker's memory limit, and any reason not to use the worker."""
+    return site.budget, get_worker().memory_manager.memory_limit or math.inf, site.objection
 
 
 def bind(parts: Parcel, *blocks: list[Any]) -> ComputedLot:
