@@ -53,7 +53,7 @@ class Column(ABC):
     dtype: np.dtype
     is_sparse: bool = False
     names: np.ndarray | None = None
-    witness: Witness | None = None
+    witnesses: tuple[Witness, ...] = ()
     #: Rows at which the source is itself cut, from 0 to the row count. None if any cut is free.
     edges: np.ndarray | None = None
     #: True where the values were validated when written and a checksum guards them since.

@@ -11,7 +11,7 @@ import numpy as np
 
 from dtrace._data.columns import Column, Witness
 from dtrace._data.part import Part
-from dtrace._data.validation import float_type
+from dtrace._data.validation import as_labels, float_type
 
 _INDEX_BYTES = 4
 _LABEL_BYTES = 8  # Numbers, or references to text.
@@ -39,6 +39,9 @@ class Dataset:
         name: str,
         attributes: dict[str, Any] | None = None,
     ) -> None:
+        # Identifiers play no part in training, so chunks do not load them.
+        columns = dict(columns)
+        self._id_column = columns.pop("id", None)
         features = columns["X"]
         self.n_rows, self.n_features = map(int, features.shape)
         self.dtype = float_type(features.dtype)
@@ -67,9 +70,14 @@ class Dataset:
 
     @property
     def _witness(self) -> Witness | None:
-        found = (column.witness for column in self._columns.values())
-        witnesses = tuple({id(each): each for each in found if each is not None}.values())
-        return _Witnesses(witnesses) if witnesses else None
+        found = {id(each): each for column in self._columns.values() for each in column.witnesses}
+        return _Witnesses(tuple(found.values())) if found else None
+
+    def _ids(self, start: int, count: int) -> np.ndarray | None:
+        """Return the identifiers that the writer was given for these rows, if it was."""
+        if self._id_column is None:
+            return None
+        return as_labels(self._id_column.piece(start, start + count).read(), "id", start)
 
     def _identity(self) -> str:
         """Return text that is the same for the same data in any process."""

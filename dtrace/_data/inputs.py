@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import sys
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from dtrace._data.dataset import Dataset, loaded_bytes
 from dtrace._data.errors import DataError, NotNumericError
 from dtrace._data.memory import memory_column
 from dtrace._data.splitting import check_chunk_rows, even_edges, regular_edges, snap
+
+#: SciPy's 32-bit indices reach this far, and no model that wide would fit in memory.
+MAX_FEATURES = 2**31 - 1
 
 _NAMES_BY_KIND = {"memory": "in memory", "lazy": "from Dask", "stored": "from zarr"}
 
@@ -29,21 +33,29 @@ def as_dataset(
     """
     check_chunk_rows(chunk_rows)
     base = X if isinstance(X, Dataset) else None
-    columns = {"X": _as_column(X, "X")} if base is None else dict(base._columns)
-    _check_features(columns["X"])
-    if isinstance(sample_weight, numbers.Real):
-        sample_weight = np.broadcast_to(float(sample_weight), columns["X"].shape[0])
-    for name, values in (("y", y), ("sample_weight", sample_weight), ("task", task)):
-        if values is None:
-            continue
-        if name in columns:
-            raise ValueError(f"{name} was given twice: {base!r} has its own.")
-        columns[name] = _as_column(values, name)
+    given = {"y": y, "sample_weight": sample_weight, "task": task}
+    given = {name: values for name, values in given.items() if values is not None}
+    if base is not None and not given and chunk_rows is None:
+        return base
+    if base is not None and (twice := [name for name in given if name in base._columns]):
+        raise ValueError(f"{twice[0]} was given twice: {base!r} has its own.")
+    is_constant = isinstance(sample_weight, numbers.Real)
+    if is_constant:
+        del given["sample_weight"]
+    columns = _as_columns({"X": X} | given) if base is None else base._columns | _as_columns(given)
+    if is_constant:
+        weights = np.broadcast_to(float(sample_weight), columns["X"].shape[:1])
+        columns["sample_weight"] = memory_column(weights, "sample_weight")
     if base is None:
         return build_dataset(columns, _NAMES_BY_KIND[columns["X"].kind], chunk_rows)
-    if chunk_rows is None and len(columns) == len(base._columns):
-        return base
+    if base._id_column is not None:
+        columns["id"] = base._id_column
     return build_dataset(columns, base._name, chunk_rows, base._attributes)
+
+
+def is_zarr(value: Any) -> bool:
+    zarr = sys.modules.get("zarr")
+    return zarr is not None and isinstance(value, zarr.Array | zarr.Group)
 
 
 def build_dataset(
@@ -71,6 +83,27 @@ def build_dataset(
     return Dataset(columns, edges, name, attributes)
 
 
+def _as_columns(arrays: dict[str, Any]) -> dict[str, Column]:
+    arrays = {name: _unwrapped(values) for name, values in arrays.items()}
+    lazy = {name: values for name, values in arrays.items() if _is_dask(values)}
+    columns: dict[str, Column] = {}
+    if lazy:
+        from dtrace._data.lazy import lazy_columns
+
+        columns = lazy_columns(lazy)
+    return {name: columns.get(name) or _as_column(values, name) for name, values in arrays.items()}
+
+
+def _unwrapped(values: Any) -> Any:
+    """Return the array inside an xarray DataArray, which may be Dask's."""
+    xarray = sys.modules.get("xarray")
+    return values.data if xarray is not None and isinstance(values, xarray.DataArray) else values
+
+
+def _is_dask(values: Any) -> bool:
+    return hasattr(type(values), "to_delayed") and hasattr(type(values), "ndim")
+
+
 def _as_column(values: Any, name: str) -> Column:
     if values is None:
         raise TypeError(f"{name} must be an array, a data frame or a Dataset, not None.")
@@ -81,6 +114,13 @@ def _as_column(values: Any, name: str) -> Column:
         )
     if isinstance(values, Dataset):
         raise TypeError(f"A Dataset can only be passed as X, not as {name}.")
+    if hasattr(type(values), "__dask_graph__"):
+        raise TypeError(f"{name} must be an array or a data frame, not {type(values).__name__}.")
+    if is_zarr(values):
+        from dtrace._data.foreign import zarr_column
+        from dtrace._data.zarr_arrays import anchored
+
+        return zarr_column(anchored(values), name)
     return memory_column(values, name)
 
 
@@ -104,6 +144,8 @@ def _check_features(column: Column) -> None:
         )
     if shape[1] == 0:
         raise DataError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
+    if shape[1] > MAX_FEATURES:
+        raise DataError(f"X has {shape[1]:,} features, and the limit is {MAX_FEATURES:,}.")
     _check_type(column, "X", must_be_numbers=True)
 
 

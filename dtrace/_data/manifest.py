@@ -13,7 +13,7 @@ from dtrace._data.location import Location
 
 FORMAT_VERSION = 1
 ROOT = "zarr.json"
-MEMBERS = ("X", "y", "sample_weight", "task")
+MEMBERS = ("X", "y", "sample_weight", "task", "id")
 
 Manifest = dict[str, Any]
 

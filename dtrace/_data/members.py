@@ -45,6 +45,8 @@ class DenseWriter:
 
     def finish(self, dtype: np.dtype | None = None) -> Manifest:
         """Bring all chunks to one type, by default the one that holds them all."""
+        if not self._written:  # A lone chunk need not be padded to a size that was never reached.
+            self._chunk_rows = max(1, self.n_rows)
         self._flush()
         dtype = np.result_type(*self._dtypes) if dtype is None else dtype
         checksums = "".join(self._convert(index, dtype) for index in range(len(self._written)))
@@ -104,10 +106,9 @@ class SparseWriter:
             -self._indptr.n_rows % self._chunk_rows :: self._chunk_rows
         ].tolist()
         self._width = max(self._width, block.shape[1])
-        index_type = np.int32 if self._width <= np.iinfo(np.int32).max else np.int64
         self._indptr.append(starts)
         self._data.append(block.data[: block.nnz])
-        self._indices.append(block.indices[: block.nnz].astype(index_type, copy=False))
+        self._indices.append(block.indices[: block.nnz].astype(np.int32, copy=False))
 
     def finish(self, dtype: np.dtype | None = None) -> Manifest:
         shape = [self._indptr.n_rows, self._width]

@@ -67,7 +67,12 @@ def memory_column(values: Any, name: str) -> MemoryColumn:
         values = _as_csr(values, name)
     elif not np.ma.isMaskedArray(values):
         values = _as_array(values, name)
-        if name in ("y", "task") and values.dtype.kind in "OT" and values.ndim and values.size:
+        if (
+            name in ("y", "task", "id")
+            and values.dtype.kind in "OT"
+            and values.ndim
+            and values.size
+        ):
             # As a whole, so that every chunk agrees on what type the objects have.
             values = as_labels(values, name, 0)
     return MemoryColumn(values, values.dtype, names)

@@ -50,14 +50,7 @@ class Part:
     def load(self, features: bool = True) -> Rows:
         """Read, convert and validate the rows, in this thread."""
         part = self if features else self.without_features()
-        computed = part.inputs
-        if computed:
-            from dask.base import compute
-
-            # Persisted blocks live on the cluster, and only its client can fetch them.
-            is_local = not any(piece.is_on_cluster for piece in part._pieces.values())
-            computed = compute(*computed, scheduler="synchronous" if is_local else None)
-        return part.assemble(*computed)
+        return part.assemble(*_compute([part], "synchronous"))
 
     def assemble(self, *computed: Any, features: bool = True) -> Rows:
         """Convert and validate the rows, given the results of `inputs`."""
@@ -107,8 +100,16 @@ def load_in_order(parts: Iterable[Part], first_row: int = 0) -> Iterator[Rows]:
 
 
 def _load_together(parts: list[Part]) -> Iterator[Rows]:
-    from dask.base import compute
-
-    results = iter(compute(*(task for part in parts for task in part.inputs)))
+    results = iter(_compute(parts, None))
     for part in parts:
         yield part.assemble(*islice(results, len(part.inputs)))
+
+
+def _compute(parts: list[Part], scheduler: str | None) -> tuple[Any, ...]:
+    tasks = [task for part in parts for task in part.inputs]
+    if not tasks:
+        return ()
+    from dtrace._data.lazy import compute_blocks
+
+    is_on_cluster = any(piece.is_on_cluster for part in parts for piece in part._pieces.values())
+    return compute_blocks(tasks, is_on_cluster, scheduler)

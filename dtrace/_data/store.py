@@ -30,7 +30,7 @@ def open_store(location: Location, manifest: Manifest) -> Dataset:
     for name in MEMBERS:
         if entry := contents["members"].get(name):
             column = (_SparseColumn if "offsets" in entry else _DenseColumn)(location, name, entry)
-            column.witness = witness
+            column.witnesses = (witness,)
             columns[name] = column
     if contents["feature_names"] is not None:
         columns["X"].names = np.array(contents["feature_names"], dtype=object)

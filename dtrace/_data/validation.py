@@ -107,7 +107,7 @@ def csr_view(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: i
     """Return a CSR array over these arrays; SciPy's constructor would copy small views."""
     if indices.dtype != np.int32 or indptr[-1] > np.iinfo(np.int32).max:
         indices = indices.astype(np.int64, copy=False)
-    matrix = sparse.csr_array((len(indptr) - 1, width), dtype=data.dtype)
+    matrix = sparse.csr_array((len(indptr) - 1, width))
     matrix.data, matrix.indices = data, indices
     matrix.indptr = indptr.astype(indices.dtype, copy=False)
     return matrix

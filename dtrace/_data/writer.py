@@ -13,10 +13,11 @@ from scipy import sparse
 from dtrace._data.dataset import Dataset
 from dtrace._data.destination import Destination
 from dtrace._data.errors import DataError, StoreError
-from dtrace._data.inputs import as_dataset
+from dtrace._data.inputs import as_dataset, build_dataset
 from dtrace._data.location import Location
 from dtrace._data.manifest import MEMBERS
 from dtrace._data.members import DenseWriter, SparseWriter
+from dtrace._data.memory import memory_column
 from dtrace._data.opening import open_dataset
 from dtrace._data.part import load_in_order
 from dtrace._data.rows import Rows
@@ -100,7 +101,7 @@ class DatasetWriter:
         self._destination: Destination | None = None
         self._has_failed = False
         self._layout: dict[str, str] = {}
-        self._is_sparse: dict[str, bool] = {}
+        self._sparse: set[str] = set()
         self._trial: list[dict[str, Any]] = []
         self._trial_bytes = 0
         self._members: dict[str, DenseWriter | SparseWriter] = {}
@@ -129,18 +130,27 @@ class DatasetWriter:
         else:
             destination.commit(contents)
 
-    def append(self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None) -> None:
-        """Add rows, given as to `fit`. A DataError counts rows from the start of the store."""
+    def append(
+        self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None, *, ids: Any = None
+    ) -> None:
+        """Add rows, given as to `fit`, and optionally an identifier for each, as numbers or text.
+
+        A DataError counts rows from the start of the store.
+        """
         self._opened()
         try:
             if _is_empty(X) and all(v is None or _is_empty(v) for v in (y, sample_weight, task)):
                 return
             source = as_dataset(X, y, sample_weight, task)
+            if ids is not None:
+                columns = source._columns | {"id": memory_column(ids, "id")}
+                source = build_dataset(columns, source._name)
             self._check_names(source.feature_names)
-            for name, column in source._columns.items():
-                self._is_sparse.setdefault(name, column.is_sparse)
-            for rows in load_in_order(source._parts, self.n_rows):
-                self._add(rows)
+            if self.n_rows == 0:
+                self._sparse = {name for name, each in source._columns.items() if each.is_sparse}
+            first_row = self.n_rows
+            for rows in load_in_order(source._parts, first_row):
+                self._add(rows, source._ids(rows.start - first_row, rows.count))
         except BaseException:
             self._has_failed = True  # Some of the rows may be in, so the store cannot be trusted.
             raise
@@ -166,8 +176,8 @@ class DatasetWriter:
                 self.n_rows,
             )
 
-    def _add(self, rows: Rows) -> None:
-        arrays = zip(MEMBERS, (rows.X, rows.y, rows.weight, rows.task), strict=True)
+    def _add(self, rows: Rows, ids: np.ndarray | None) -> None:
+        arrays = zip(MEMBERS, (rows.X, rows.y, rows.weight, rows.task, ids), strict=True)
         blocks = {name: block for name, block in arrays if block is not None}
         layout = {name: self._describe(name, block) for name, block in blocks.items()}
         self._layout = self._layout or layout
@@ -197,18 +207,17 @@ class DatasetWriter:
             return family
         return (
             f"columns of {family}"
-            if self._is_sparse[name]
+            if name in self._sparse
             else f"{block.shape[1]} columns of {family}"
         )
 
     def _end_trial(self, *, is_whole: bool) -> None:
         workspace = self._opened().workspace
         chunk_rows = self._chunk_rows or store_chunk_rows(
-            self.n_rows, self._trial_bytes, is_whole=is_whole, is_sparse=self._is_sparse["X"]
+            self.n_rows, self._trial_bytes, is_whole=is_whole, is_sparse="X" in self._sparse
         )
-        chunk_rows = min(chunk_rows, self.n_rows) if is_whole else chunk_rows
         for name in self._layout:
-            if self._is_sparse[name]:
+            if name in self._sparse:
                 values = sum(sparse.csr_array(blocks[name]).nnz for blocks in self._trial)
                 self._members[name] = SparseWriter(
                     workspace, name, chunk_rows, values / self.n_rows

@@ -1,0 +1,217 @@
+"""Columns over zarr arrays and groups, decoded by the conventions of xarray and AnnData."""
+
+import base64
+import math
+import struct
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import zarr
+
+from dtrace._data.columns import Column, Piece
+from dtrace._data.errors import DataError, StoreError
+from dtrace._data.manifest import digest
+from dtrace._data.memory import check_csr
+from dtrace._data.splitting import regular_edges
+from dtrace._data.validation import compact_text, csr_view
+from dtrace._data.zarr_arrays import ArrayWitness, GuardedArray, is_in_memory, locate
+
+# Past this, reading a tall chunk several times over is better than holding all its rows at once.
+_LARGEST_UNSPLIT_BYTES = 256 << 20
+
+
+class Decoder(Protocol):
+    """Reads a range of rows. Small and picklable."""
+
+    def __call__(self, start: int, stop: int) -> Any: ...
+
+
+@dataclass(frozen=True)
+class _Dense:
+    """A plain array, or one packed by the CF conventions as xarray writes them."""
+
+    source: GuardedArray
+    row_axis: int = 0
+    #: Stored values that mean "missing".
+    markers: tuple[Any, ...] = ()
+    reinterpreted: np.dtype | None = None
+    scale_and_offset: tuple[float, float] | None = None
+
+    def __call__(self, start: int, stop: int) -> Any:
+        values = self.source.read(start, stop, self.row_axis)
+        values = values.T if self.row_axis else values
+        if values.dtype.kind in "OT":
+            values = values.astype(object)
+            return compact_text(values) if set(map(type, values.flat)) == {str} else values
+        is_missing = np.isin(values, self.markers) if self.markers else None
+        if self.reinterpreted is not None:
+            values = values.astype(self.reinterpreted)
+        if self.scale_and_offset is not None:
+            values = values.astype(np.float64) * self.scale_and_offset[0] + self.scale_and_offset[1]
+        return values if is_missing is None else np.ma.masked_array(values, is_missing)
+
+
+@dataclass(frozen=True)
+class _Categorical:
+    codes: GuardedArray
+    categories: _Dense
+
+    def __call__(self, start: int, stop: int) -> Any:
+        codes = self.codes.read(start, stop)
+        categories = self.categories(0, self.categories.source.array.shape[0])
+        if codes.max() >= len(categories):
+            raise StoreError(f"{self.codes} is corrupt: there is no category {codes.max()}.")
+        if not len(categories):
+            return np.full(len(codes), None)
+        return np.ma.masked_array(categories[codes.clip(0)], codes < 0)
+
+
+@dataclass(frozen=True)
+class _Nullable:
+    values: _Dense
+    mask: GuardedArray
+
+    def __call__(self, start: int, stop: int) -> Any:
+        return np.ma.masked_array(self.values(start, stop), self.mask.read(start, stop))
+
+
+@dataclass(frozen=True)
+class _Sparse:
+    data: GuardedArray
+    indices: GuardedArray
+    indptr: GuardedArray
+    width: int
+
+    def __call__(self, start: int, stop: int) -> Any:
+        indptr = self.indptr.read(start, stop + 1).astype(np.int64)
+        first, last = int(indptr[0]), int(indptr[-1])
+        if not 0 <= first <= last <= min(self.data.array.shape[0], self.indices.array.shape[0]):
+            raise StoreError(f"{self.indptr} is corrupt: it points outside the stored values.")
+        indices, indptr = self.indices.read(first, last), indptr - first
+        try:
+            check_csr(indices, indptr, self.width, f"The matrix of {self.indices}")
+        except DataError as error:
+            raise StoreError(str(error)) from None
+        return csr_view(self.data.read(first, last), indices, indptr, self.width)
+
+
+@dataclass(frozen=True)
+class _ZarrPiece(Piece):
+    decode: Decoder
+    start: int
+    stop: int
+
+    def read(self, *computed: Any) -> Any:
+        return self.decode(self.start, self.stop)
+
+
+class ZarrColumn(Column):
+    """A zarr array, or a group that encodes one. `row_axis` is 1 if it is stored transposed."""
+
+    kind = "stored"
+
+    def __init__(self, node: Any, *, fills_missing: bool = False, row_axis: int = 0) -> None:
+        self._fills_missing = fills_missing
+        self._row_axis = row_axis
+        self._arrays: list[Any] = []
+        self._stored_values: int | None = None
+        self.decode = self._dense(node) if isinstance(node, zarr.Array) else self._encoded(node)
+        self.is_in_memory = is_in_memory(node)
+        if not self.is_in_memory:
+            self.witnesses = tuple(map(ArrayWitness.of, self._arrays))
+
+    def piece(self, start: int, stop: int) -> Piece:
+        return _ZarrPiece(self.decode, start, stop)
+
+    def count_values(self, start: int, stop: int) -> int:
+        if self._stored_values is None:
+            return super().count_values(start, stop)
+        return self._stored_values * (stop - start) // self.shape[0]
+
+    def fingerprint(self) -> str:
+        return digest([self._row_axis, *(witness.expected for witness in self.witnesses)])
+
+    def _guarded(self, array: Any, *, fills_missing: bool = False) -> GuardedArray:
+        self._arrays.append(array)
+        return GuardedArray(array, fills_missing or self._fills_missing)
+
+    def _dense(self, array: Any) -> _Dense:
+        axis, attributes = self._row_axis, array.attrs
+        self.shape = array.shape[::-1] if axis else array.shape
+        self.dtype = array.dtype
+        if array.ndim:
+            chunk_bytes = array.chunks[axis] * math.prod(self.shape[1:]) * array.dtype.itemsize
+            if chunk_bytes <= _LARGEST_UNSPLIT_BYTES:
+                self.edges = regular_edges(self.shape[0], array.chunks[axis])
+        if array.dtype.kind not in "iuf":
+            return _Dense(self._guarded(array), axis)
+        reinterpreted = scale_and_offset = None
+        if attributes.get("dtype") == "bool":
+            self.dtype = reinterpreted = np.dtype(bool)
+        elif attributes.get("_Unsigned") in ("true", "false") and array.dtype.kind in "iu":
+            sign = "u" if attributes["_Unsigned"] == "true" else "i"
+            self.dtype = reinterpreted = np.dtype(f"{sign}{array.dtype.itemsize}")
+        if "scale_factor" in attributes or "add_offset" in attributes:
+            self.dtype = np.dtype(np.float64)
+            scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+            scale_and_offset = np.asarray(scale).item(), np.asarray(offset).item()
+        return _Dense(self._guarded(array), axis, _markers(array), reinterpreted, scale_and_offset)
+
+    def _encoded(self, group: Any) -> Decoder:
+        encoding = group.attrs.get("encoding-type", "")
+        if encoding == "csr_matrix":
+            data, indices, indptr = (
+                self._guarded(_child(group, key)) for key in ("data", "indices", "indptr")
+            )
+            self.shape, self.dtype = tuple(group.attrs["shape"]), data.array.dtype
+            self.is_sparse, self._stored_values = True, data.array.shape[0]
+            if indptr.array.shape != (self.shape[0] + 1,):
+                raise StoreError(f"{indptr} is corrupt: it does not fit the shape {self.shape}.")
+            return _Sparse(data, indices, indptr, self.shape[1])
+        if encoding == "categorical":
+            categories = self._dense(_child(group, "categories"))
+            codes = self._guarded(_child(group, "codes"))
+            self.shape, self.edges = codes.array.shape, None
+            return _Categorical(codes, categories)
+        if encoding.startswith("nullable-"):
+            # With nothing missing a mask is all False, so zarr writes none of its chunks.
+            mask = self._guarded(_child(group, "mask"), fills_missing=True)
+            return _Nullable(self._dense(_child(group, "values")), mask)
+        if encoding == "csc_matrix":
+            raise StoreError(
+                f"{locate(group)} is stored by columns (CSC), so it cannot be read by rows. "
+                "Save it as CSR, or load it and pass the matrix itself."
+            )
+        raise StoreError(f"{locate(group)} is a group, not an array: it holds {list_names(group)}.")
+
+
+def dimension_names(node: Any) -> tuple[Any, ...]:
+    """Return the names that xarray gave an array's dimensions, or () if it has none."""
+    names = node.attrs.get("_ARRAY_DIMENSIONS") or getattr(node.metadata, "dimension_names", None)
+    return tuple(names) if names and all(names) else ()
+
+
+def list_names(group: Any) -> str:
+    names = sorted(group.keys())
+    return ", ".join(names[:30]) + ", ..." * (len(names) > 30) or "nothing"
+
+
+def _child(group: Any, key: str) -> Any:
+    if (array := group.get(key)) is None:
+        raise StoreError(f"Array {key} of {locate(group)} is missing.")
+    return array
+
+
+def _markers(array: Any) -> tuple[Any, ...]:
+    """Return the values that xarray would mask. NaN needs no marker."""
+    fill = array.attrs.get("_FillValue")
+    if isinstance(fill, str):  # For format 3, xarray writes a float as base64.
+        is_spelled = fill in ("NaN", "Infinity", "-Infinity")
+        fill = float(fill) if is_spelled else struct.unpack("<d", base64.b64decode(fill))[0]
+    if fill is None and array.metadata.zarr_format == 2 and dimension_names(array):
+        fill = array.fill_value
+    found = [fill, *np.ravel(array.attrs.get("missing_value", [])).tolist()]
+    usable = [value for value in found if value is not None and math.isfinite(float(value))]
+    # A float32 marker equals the stored value only after the same rounding.
+    return tuple(np.array(usable, array.dtype if array.dtype.kind == "f" else None))

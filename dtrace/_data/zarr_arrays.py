@@ -1,0 +1,246 @@
+"""Read zarr arrays that others wrote, without taking a missing chunk for zeros."""
+
+import asyncio
+import itertools
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.abc.store import RangeByteRequest, SuffixByteRequest
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
+
+from dtrace._data.errors import StoreError
+from dtrace._data.location import Location
+from dtrace._data.manifest import digest
+
+Coordinates = tuple[int, ...]
+
+_METADATA_FILES = ("zarr.json", ".zarray", ".zattrs")
+_ABSENT_FROM_SHARD = 2**64 - 1
+_OMITTED_CHUNKS = (
+    "Unless told write_empty_chunks=True, zarr also leaves out chunks that hold only the fill "
+    "value, and the two cannot be told apart."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class GuardedArray:
+    """A zarr array, with whether chunks that are absent may stand for its fill value."""
+
+    array: Any
+    fills_missing: bool
+
+    def __repr__(self) -> str:
+        return str(locate(self.array))
+
+    def read(self, start: int, stop: int, axis: int = 0) -> np.ndarray:
+        """Return a range along one axis. StoreError names any missing or corrupt chunk."""
+        region = [slice(0, size) for size in self.array.shape]
+        region[axis] = slice(start, stop)
+        with locate(self.array).guard("read"):
+            try:
+                values = self.array[tuple(region)]
+            except MemoryError:
+                raise
+            except Exception:
+                self._blame_a_chunk(region)
+                raise
+            # Afterwards, so that a chunk deleted just before it was read is not overlooked.
+            if not self.fills_missing and (absent := sync(self._find_absent(region))):
+                raise StoreError(
+                    f"Chunk {absent} of {self} is missing. {_OMITTED_CHUNKS} If the store is "
+                    'whole, read it with dtrace.open_dataset(..., missing_chunks="fill").'
+                )
+        return values
+
+    @property
+    def _file_shape(self) -> Coordinates:
+        return self.array.shards or self.array.chunks
+
+    def _key(self, coordinates: Coordinates) -> str:
+        return self.array.metadata.encode_chunk_key(coordinates)
+
+    def _blame_a_chunk(self, region: list[slice]) -> None:
+        """Raise StoreError for a chunk that can be fetched but not decoded, if there is one."""
+        for coordinates in _touched(region, self._file_shape):
+            own = _clip(region, coordinates, self._file_shape)
+            try:
+                self.array[tuple(own)]
+            except Exception as error:
+                sync((self.array.store_path / self._key(coordinates)).get())
+                if isinstance(error, OSError) and error.errno is not None:
+                    raise
+                reason = locate(self.array).scrub(error)
+                raise StoreError(
+                    f"Chunk {self._key(coordinates)} of {self} is corrupt: {reason}"
+                ) from None
+
+    async def _find_absent(self, region: list[slice]) -> str | None:
+        checks = (self._check_file(each, region) for each in _touched(region, self._file_shape))
+        return next(filter(None, await asyncio.gather(*checks)), None)
+
+    async def _check_file(self, coordinates: Coordinates, region: list[slice]) -> str | None:
+        key = self._key(coordinates)
+        file = self.array.store_path / key
+        if self.array.shards is None:
+            return None if await file.exists() else key
+        index = await self._read_shard_index(file)
+        if index is None:
+            return key
+        for inner in _touched(_clip(region, coordinates, self._file_shape), self.array.chunks):
+            place = tuple(at % size for at, size in zip(inner, index.shape, strict=True))
+            if index[place] == _ABSENT_FROM_SHARD:
+                return f"{place} in shard {key}"
+        return None
+
+    async def _read_shard_index(self, file: StorePath) -> np.ndarray | None:
+        """Return each inner chunk's offset, which is all ones where the shard lacks the chunk."""
+        settings = self.array.metadata.codecs[0].to_dict()["configuration"]
+        grid = [a // b for a, b in zip(self.array.shards, self.array.chunks, strict=True)]
+        size = 16 * math.prod(grid)
+        checksums = sum(codec["name"] == "crc32c" for codec in settings["index_codecs"])
+        is_last = settings["index_location"] == "end"
+        request = SuffixByteRequest(size + 4 * checksums) if is_last else RangeByteRequest(0, size)
+        content = await file.get(byte_range=request)
+        if content is None:
+            return None
+        return np.frombuffer(content.to_bytes()[:size], np.uint64)[::2].reshape(grid)
+
+
+@dataclass(frozen=True, repr=False)
+class ArrayWitness:
+    """Lists an array's files with their sizes and times, for want of checksums on record."""
+
+    array: Any
+    expected: str
+
+    @classmethod
+    def of(cls, array: Any) -> "ArrayWitness":
+        return cls(array, _summarise(array, _list_files(array)))
+
+    def observe(self) -> str:
+        return _summarise(self.array, _list_files(self.array))
+
+
+def locate(node: Any) -> Location:
+    """Return where an array or group is, for messages that leave out its credentials."""
+    store = node.store
+    if isinstance(store, FsspecStore):
+        protocol = store.fs.protocol
+        root = f"{protocol if isinstance(protocol, str) else protocol[0]}://{store.path}"
+        root = store.path if "://" in store.path else root
+        return Location(f"{root}/{node.path}".rstrip("/"), dict(store.fs.storage_options))
+    if isinstance(store, LocalStore | ZipStore):
+        return Location(
+            str(Path(store.root if isinstance(store, LocalStore) else store.path, node.path))
+        )
+    return Location(f"{type(store).__name__}/{node.path}".rstrip("/"))
+
+
+def anchored(node: Any) -> Any:
+    """Open an array or group afresh by an absolute path, which holds in any process."""
+    store = node.store
+    if isinstance(store, LocalStore):
+        store = LocalStore(Path(store.root).resolve(), read_only=True)
+    elif isinstance(store, ZipStore) and store.read_only:
+        store = ZipStore(Path(store.path).resolve(), mode="r")
+    else:
+        return node
+    opener: Any = zarr.open_array if isinstance(node, zarr.Array) else zarr.open_group
+    with locate(node).guard("open"):
+        return opener(store, path=node.path, mode="r", zarr_format=node.metadata.zarr_format)
+
+
+def is_in_memory(node: Any) -> bool:
+    return isinstance(node.store, MemoryStore)
+
+
+def witnesses_in_graph(graph: Any, name: str) -> tuple[ArrayWitness, ...]:
+    """Watch the arrays that `dask.array.from_zarr` put in a graph.
+
+    Dask does the reading, so a worker that cannot see them would compute on zeros.
+    """
+    witnesses = []
+    for label, layer in getattr(graph, "layers", {}).items():
+        for value in layer.values() if label.startswith("original-") else ():
+            array = getattr(value, "value", value)
+            if not isinstance(array, zarr.Array) or is_in_memory(array):
+                continue
+            files = _list_files(array)
+            witnesses.append(ArrayWitness(array, _summarise(array, files)))
+            if files and (absent := _first_unlisted(array, files)):
+                warnings.warn(
+                    f"Chunk {absent} of {locate(array)} is missing, and Dask will read it into "
+                    f"{name} as {array.fill_value}. {_OMITTED_CHUNKS}",
+                    stacklevel=2,
+                )
+    return tuple(witnesses)
+
+
+def _first_unlisted(array: Any, files: dict[str, Any]) -> str | None:
+    region = [slice(0, size) for size in array.shape]
+    keys = map(array.metadata.encode_chunk_key, _touched(region, array.shards or array.chunks))
+    return next((key for key in keys if key not in files), None)
+
+
+def _summarise(array: Any, files: dict[str, Any]) -> str:
+    location = locate(array)
+    with location.guard("read"):
+        documents = [sync((array.store_path / key).get()) for key in _METADATA_FILES]
+    found = [document.to_bytes().decode() for document in documents if document is not None]
+    if not found:
+        raise StoreError(f"There is no zarr array at {location}.")
+    # Without a listing, only the address tells this array from another of the same shape.
+    return digest([found, files or str(location)])
+
+
+def _list_files(array: Any) -> dict[str, Any]:
+    store = array.store
+    with locate(array).guard("list"):
+        if isinstance(store, LocalStore):
+            root = Path(store.root, array.path)
+            stats = {path: path.stat() for path in root.rglob("*") if path.is_file()}
+            return {
+                path.relative_to(root).as_posix(): (stat.st_size, stat.st_mtime_ns)
+                for path, stat in stats.items()
+            }
+        if isinstance(store, ZipStore):
+            stat = Path(store.path).stat()
+            return dict.fromkeys(sync(_list_keys(array)), (stat.st_size, stat.st_mtime_ns))
+        if not isinstance(store, FsspecStore):
+            return dict.fromkeys(sync(_list_keys(array)), str(locate(array)))
+        if "http" in store.fs.protocol:  # Web servers seldom list folders.
+            return {}
+        folder = f"{store.path}/{array.path}".rstrip("/") + "/"
+        store.fs.invalidate_cache()
+        return {
+            key.removeprefix(folder): [str(info.get(f)) for f in ("size", "ETag", "etag", "mtime")]
+            for key, info in sync(store.fs._find(folder, detail=True)).items()
+        }
+
+
+async def _list_keys(array: Any) -> list[str]:
+    prefix = f"{array.path}/" if array.path else ""
+    return [key.removeprefix(prefix) async for key in array.store.list_prefix(prefix)]
+
+
+def _touched(region: Iterable[slice], chunk_shape: Coordinates) -> Iterator[Coordinates]:
+    """Yield the coordinates of the chunks that a region overlaps."""
+    ranges = [
+        range(side.start // size, math.ceil(side.stop / size)) if side.stop > side.start else ()
+        for side, size in zip(region, chunk_shape, strict=True)
+    ]
+    return itertools.product(*ranges)
+
+
+def _clip(region: list[slice], coordinates: Coordinates, chunk_shape: Coordinates) -> list[slice]:
+    return [
+        slice(max(side.start, at * size), min(side.stop, (at + 1) * size))
+        for side, at, size in zip(region, coordinates, chunk_shape, strict=True)
+    ]
