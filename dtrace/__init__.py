@@ -9,13 +9,22 @@ from dtrace._version import __version__
 if TYPE_CHECKING:
     from dtrace import penalties
     from dtrace._data import Dataset, open_dataset, write_dataset
-    from dtrace._estimators import LinearRegression, LogisticRegression, load, path
+    from dtrace._estimators import (
+        LinearRegression,
+        LinearRegressionCV,
+        LogisticRegression,
+        LogisticRegressionCV,
+        load,
+        path,
+    )
     from dtrace._solvers import Result
 
 __all__ = [
     "Dataset",
     "LinearRegression",
+    "LinearRegressionCV",
     "LogisticRegression",
+    "LogisticRegressionCV",
     "Result",
     "__version__",
     "load",

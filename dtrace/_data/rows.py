@@ -21,3 +21,14 @@ class Rows:
     y: np.ndarray | None = None
     weight: np.ndarray | None = None
     task: np.ndarray | None = None
+
+    def select(self, which: slice | np.ndarray) -> "Rows":
+        """Some of the rows. After a slice, `start` still numbers them in their data set."""
+        X, y, weight, task = (
+            None if array is None else array[which]
+            for array in (self.X, self.y, self.weight, self.task)
+        )
+        if isinstance(which, slice):
+            kept = range(self.count)[which]
+            return Rows(self.start + kept.start, len(kept), X, y, weight, task)
+        return Rows(self.start, len(which), X, y, weight, task)

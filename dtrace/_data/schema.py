@@ -79,6 +79,10 @@ class Schema:
     def n_columns(self) -> int:
         return int(self.offsets[-1])
 
+    def matches(self, other: "Schema") -> bool:
+        names = (field.name for field in fields(self))
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
     def task_codes(self, rows: Rows, ignored: np.ndarray | None = None) -> np.ndarray:
         if self.tasks is None:
             return np.zeros(rows.count, np.int32)

@@ -1,40 +1,28 @@
-"""Whether the parts of a Dask collection can be computed one at a time."""
+"""A function of each chunk, as a Dask array that is computed only when the user asks."""
 
-import sys
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
-from dask.core import get_dependencies
-from dask.utils import ensure_dict
-
-# Misaligned blocks make neighbours share a little work. A column mean or a shuffle shares it all.
-_TOLERATED_REPEATS = 3
+import dask
+import numpy as np
 
 
-def are_independent(parts: Sequence[Any]) -> bool:
-    """False if computing each part alone would repeat much work, or needs a cluster's futures."""
-    graphs = {id(task.dask): task.dask for part in parts for task in part.inputs}
-    graph: dict[Any, Any] = {}
-    for each in graphs.values():
-        graph.update(ensure_dict(each))
-    distributed = sys.modules.get("distributed")
-    if distributed is not None and distributed.futures_of(graph):
-        return False
-    needed: set[Any] = set()
-    steps = 0
-    for part in parts:
-        ancestors = _ancestors(graph, {task.key for task in part.inputs})
-        needed |= ancestors
-        steps += len(ancestors)
-        if steps > _TOLERATED_REPEATS * len(graph):
-            return False
-    return steps <= _TOLERATED_REPEATS * len(needed)
+def map_lazily(
+    dataset: Any, fn: Callable[[Any], np.ndarray], trailing: tuple[int, ...], dtype: Any
+) -> Any:
+    """Stack `fn(rows)`, which has one entry of the shape `trailing` for each row."""
+    import dask.array as da
+
+    # As a key of its own, the model is in the graph once and not once a chunk.
+    shared = dask.delayed([fn], traverse=False)
+    meta = np.empty((0, *trailing), dtype)
+    blocks = []
+    for part in dataset._parts:
+        block = dask.delayed(dtrace_predict)(shared, part.detached().assemble, *part.inputs)
+        blocks.append(da.from_delayed(block, (part.count, *trailing), meta=meta))
+    return da.concatenate(blocks)
 
 
-def _ancestors(graph: dict[Any, Any], keys: set[Any]) -> set[Any]:
-    found, frontier = set(keys), list(keys)
-    while frontier:
-        new = set(get_dependencies(graph, frontier.pop())) - found
-        found |= new
-        frontier.extend(new & graph.keys())
-    return found
+def dtrace_predict(shared: list[Any], assemble: Callable[..., Any], *inputs: Any) -> np.ndarray:
+    """Named for the dashboard."""
+    return shared[0](assemble(*inputs))

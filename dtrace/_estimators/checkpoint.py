@@ -1,0 +1,166 @@
+"""A folder from which an interrupted job goes on, having lost only the pass that was under way.
+
+`state.npz` holds what the job is, the results of its finished stages, and the solver loop's state
+at the top of its latest step. A step may take many passes, so their answers are kept too, one file
+each. A resumed step asks the same questions again and gets those answers without reading the data.
+"""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dtrace._data.location import Location
+from dtrace._estimators import archive
+from dtrace._losses import Loss, Tally
+from dtrace._risks import EmpiricalRisk, Meter, Risk
+from dtrace._risks.empirical import LazyGradient
+from dtrace._solvers import Progress
+
+T = TypeVar("T")
+KIND, VERSION = "dtrace checkpoint", 1
+_STATE = "state.npz"
+_MODULES = ("dtrace._solvers.", "dtrace._risks.", "dtrace._linalg.", "dtrace.penalties.")
+
+
+class Checkpoint:
+    """`job` describes the data and settings. A checkpoint of any other job is refused."""
+
+    def __init__(self, path: archive.PathOrUrl, job: dict[str, str], meter: Meter) -> None:
+        self._folder, self._job, self._meter = Location.of(path), job, meter
+        self._finished: dict[str, Any] = {}
+        self._stage, self._progress, self._generation = "", None, 0
+        self._waiting: list[dict[str, Any]] = []
+        self._written = 0
+        self._risk: Risk | None = None
+        if _STATE in self._names():
+            self._load()
+        else:
+            self._claim()
+
+    def remember(self, stage: str, compute: Callable[[], T]) -> T:
+        """The stage's result, computed only if no earlier attempt got that far."""
+        if stage not in self._finished:
+            self._finished[stage] = compute()
+            self._save(stage="", progress=None)
+        return self._finished[stage]
+
+    def resume(self, stage: str, risk: Risk) -> Progress | None:
+        self._risk = risk
+        return self._progress if stage == self._stage else None
+
+    def reached(self, stage: str, progress: Progress) -> None:
+        if progress is not self._progress:
+            self._save(stage, progress)
+
+    def recall(self, request: object) -> Any | None:
+        if self._waiting:
+            entry, key = self._waiting.pop(0), _fingerprint(request)
+            # Other workers add in another order, so the same question may differ by rounding.
+            known = entry["key"]
+            if key.shape == known.shape and (np.abs(key - known) <= 1e-10 * known[:, :1]).all():
+                self._written += 1
+                return entry["answer"]
+            self._waiting.clear()
+        return None
+
+    def note(self, request: object, answer: Any) -> None:
+        entry = {"key": _fingerprint(request), "answer": answer, "spent": self._spent()}
+        archive.write(self._file(self._entry(self._written)), KIND, VERSION, entry)
+        self._written += 1
+
+    def _claim(self) -> None:
+        if any(not name.startswith(f"{_STATE}.") for name in self._names()):
+            raise ValueError(
+                f"checkpoint {self._folder} exists and is not a dtrace "
+                "checkpoint; name a new or empty folder"
+            )
+        self._save(stage="", progress=None)
+
+    def _load(self) -> None:
+        state = archive.read(self._file(_STATE), KIND, VERSION, self._unpack)
+        differences = [
+            "it was made on other data" if name == "data" else f"{name} was {was} and is now {now}"
+            for name, now in self._job.items()
+            if (was := state["job"].get(name, now)) != now
+        ]
+        if differences:
+            raise ValueError(
+                f"checkpoint {self._folder} belongs to another job: "
+                f"{'; '.join(differences)}. Delete it, or name another"
+            )
+        self._finished, self._stage = state["finished"], state["stage"]
+        self._progress, self._generation = state["progress"], state["generation"]
+        names = self._names()
+        while (name := self._entry(len(self._waiting))) in names:
+            self._waiting.append(archive.read(self._file(name), KIND, VERSION))
+        self._meter.passes, self._meter.rounds = [state, *self._waiting][-1]["spent"]
+
+    def _save(self, stage: str, progress: Any) -> None:
+        state = {
+            "job": self._job,
+            "finished": self._finished,
+            "stage": stage,
+            "progress": progress,
+            "generation": self._generation + 1,
+            "spent": self._spent(),
+        }
+        archive.write(self._file(_STATE), KIND, VERSION, state, _pack)
+        self._stage, self._progress, self._generation = stage, progress, self._generation + 1
+        self._waiting, self._written = [], 0
+        for name in self._names():
+            if name.startswith(("pass-", f"{_STATE}.")):
+                self._folder.remove(name)
+
+    def _unpack(self, tag: str, fields: dict[str, Any]) -> Any:
+        if tag == "LazyGradient":
+            return LazyGradient(self._bound_risk, fields["point"])
+        return _classes()[tag](**fields)
+
+    def _bound_risk(self) -> EmpiricalRisk:
+        assert isinstance(self._risk, EmpiricalRisk)
+        return self._risk
+
+    def _names(self) -> list[str]:
+        return self._folder.entries() or []
+
+    def _entry(self, number: int) -> str:
+        return f"pass-{self._generation}-{number}.npz"
+
+    def _file(self, name: str) -> Location:
+        return self._folder.sibling(f"/{name}")
+
+    def _spent(self) -> list[int]:
+        return [self._meter.passes, self._meter.rounds]
+
+
+def _pack(node: Any) -> tuple[str, Any]:
+    if isinstance(node, LazyGradient):
+        return "LazyGradient", {"point": node.point}
+    if isinstance(node, Tally):
+        return "Tally", node._asdict()
+    return type(node).__name__, {f.name: getattr(node, f.name) for f in dataclasses.fields(node)}
+
+
+def _classes() -> dict[str, Any]:
+    """The only classes that a checkpoint may name: dtrace's own plain records."""
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith(_MODULES)]
+    found = (each for module in modules for each in vars(module).values())
+    records = (each for each in found if isinstance(each, type) and dataclasses.is_dataclass(each))
+    return {"Tally": Tally} | {each.__name__: each for each in records}
+
+
+def _fingerprint(request: object) -> np.ndarray:
+    """For each array in a request, its length and its projection on a fixed rough direction."""
+    assert isinstance(request, partial)
+    arguments = [each for each in request.args if not isinstance(each, Loss)]
+    rows = [[len(request.func.__name__), 0.0]]
+    for array in archive.flatten(arguments, _pack)[1]:
+        flat = array.ravel().astype(float)
+        rows.append(
+            [np.linalg.norm(flat), flat @ np.cos(np.arange(flat.size)) / (flat.size + 1) ** 0.25]
+        )
+    return np.array(rows)

@@ -1,0 +1,131 @@
+"""Multinomial, multi-label and multi-task logistic regression."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.exceptions import DataConversionWarning
+
+from dtrace._data.schema import Kind
+from dtrace._estimators.archive import PathOrUrl
+from dtrace._estimators.fitting import OneAlpha, Trainable
+from dtrace.penalties import Penalty
+
+
+class Classifier(ClassifierMixin, Trainable):
+    classes_: np.ndarray
+
+    def decision_function(self, X: Any, task: Any = None) -> Any:
+        """The scores, one column a class or label. For two classes, their difference."""
+        return self._apply("decision_function", X, task)
+
+    def predict_proba(self, X: Any, task: Any = None) -> Any:
+        """The probability of each class in `classes_`, or of each label."""
+        return self._apply("predict_proba", X, task)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None) -> float:
+        """The accuracy. With several labels, a row counts only if all of them are right."""
+        return self._metrics(X, y, sample_weight, task)["accuracy"]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
+
+    def _kind(self, target_shape: tuple[int, ...]) -> Kind:
+        if target_shape == (1,):
+            message = "A column-vector y was passed when a 1d array was expected."
+            warnings.warn(message, DataConversionWarning, stacklevel=4)
+        return "classes" if target_shape in ((), (1,)) else "labels"
+
+
+class LogisticRegression(Classifier, OneAlpha):
+    """Logistic regression under the trace norm or another penalty, with a certified optimum.
+
+    It minimises the weighted mean loss plus alpha times the penalty. A vector y gives the
+    multinomial loss, and a 0/1 matrix the multi-label loss.
+
+    Parameters
+    ----------
+    alpha : float, optional
+        The weight of the penalty. None means `alpha_ratio * alpha_max_`.
+    alpha_ratio : float
+        alpha as a share of the smallest alpha that gives all-zero coefficients.
+    penalty : {"trace", "l1", "group"} or dtrace.penalties.Penalty
+    radius : float, optional
+        Constrain the penalty to be at most this, instead of weighing it by alpha.
+    fit_intercept : bool
+        The intercept is never penalised.
+    standardize : bool
+        Penalise the coefficients as if each feature had unit variance. `coef_` is in the original
+        units either way.
+    class_weight : "balanced" or dict, optional
+    task_labels : {"shared", "own"}
+        Whether every task has all the classes, or only those that occur in it.
+    solver : str
+        "auto" picks the best. "r1d" is the reference, and "prox" the baseline.
+    tol : float
+        Stop once the relative duality gap is at most this.
+    max_passes : int
+        The limit on sweeps over the data. The first certificate is made whatever the limit.
+    client : distributed.Client or "threads", optional
+        None means the active client if there is one, else local threads.
+    checkpoint : path or URL, optional
+        A folder for the fit's progress. The same call resumes from it.
+    warm_start : bool
+        Start from the last solution.
+    random_state : int
+        Seeds the sample of rows, which changes the route and not the answer.
+    verbose : bool
+        Show progress.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_columns, n_features)
+        One row a class or label. With tasks, those of each task in turn.
+    intercept_ : ndarray of shape (n_columns,)
+    components_ : ndarray of shape (rank, n_features)
+    classes_, tasks_ : ndarray
+    alpha_, alpha_max_ : float
+    result_ : dtrace.Result
+    metadata_ : dict
+        Your own notes, which `save` and `load` keep.
+    """
+
+    def __init__(
+        self,
+        alpha: float | None = None,
+        *,
+        alpha_ratio: float = 0.01,
+        penalty: str | Penalty = "trace",
+        radius: float | None = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        class_weight: str | dict[Any, float] | None = None,
+        task_labels: str = "shared",
+        solver: str = "auto",
+        tol: float = 1e-4,
+        max_passes: int = 20_000,
+        client: Any = None,
+        checkpoint: PathOrUrl | None = None,
+        warm_start: bool = False,
+        random_state: Any = 0,
+        verbose: bool = False,
+    ) -> None:
+        self.alpha = alpha
+        self.alpha_ratio = alpha_ratio
+        self.penalty = penalty
+        self.radius = radius
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.class_weight = class_weight
+        self.task_labels = task_labels
+        self.solver = solver
+        self.tol = tol
+        self.max_passes = max_passes
+        self.client = client
+        self.checkpoint = checkpoint
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose

@@ -1,0 +1,131 @@
+"""The estimators that choose alpha by cross-validation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from dtrace._estimators.archive import PathOrUrl
+from dtrace._estimators.classifier import Classifier
+from dtrace._estimators.regressor import Regressor
+from dtrace._estimators.search import AlphaSearch
+from dtrace.penalties import Penalty
+
+
+class LogisticRegressionCV(Classifier, AlphaSearch):
+    """`LogisticRegression` with alpha chosen on held-out rows, out of core.
+
+    Folds are masks on the rows, so the data is never copied. The parameters that are not listed
+    are those of `LogisticRegression`.
+
+    Parameters
+    ----------
+    alphas : list of float, optional
+        By default, `n_alphas` values from alpha_max down to `min_ratio` times it, in equal ratios.
+    cv : int, scikit-learn splitter, or list of (train, test) rows
+        A number gives that many folds, stratified by task and class and seeded by `random_state`.
+    scoring : str or scorer, optional
+        The default is "neg_log_loss". That, "accuracy", "balanced_accuracy", "f1_macro",
+        "f1_micro" and "f1_weighted" run out of core; any other gathers each test fold in memory.
+    one_standard_error : bool
+        Take the largest alpha whose mean score is within one standard error of the best.
+    penalty : str, Penalty, or a list of them
+        With a list, the penalty is chosen too.
+
+    Attributes
+    ----------
+    alpha_, penalty_, best_score_
+        What was chosen, and its mean held-out score by the metric `scoring_`.
+    alphas_ : ndarray of shape (n_alphas,)
+    scores_ : ndarray of shape (n_alphas, n_splits_)
+        The chosen penalty's path, and its scores.
+    cv_results_ : dict
+        Every candidate's scores, ready for `pandas.DataFrame`.
+    result_ : dtrace.Result
+        That of the final fit, with the passes of the whole search.
+    """
+
+    def __init__(
+        self,
+        alphas: Sequence[float] | None = None,
+        *,
+        n_alphas: int = 20,
+        min_ratio: float = 0.001,
+        cv: Any = 5,
+        scoring: Any = None,
+        one_standard_error: bool = False,
+        penalty: str | Penalty | Sequence[str | Penalty] = "trace",
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        class_weight: str | dict[Any, float] | None = None,
+        task_labels: str = "shared",
+        solver: str = "auto",
+        tol: float = 1e-4,
+        max_passes: int = 20_000,
+        client: Any = None,
+        checkpoint: PathOrUrl | None = None,
+        random_state: Any = 0,
+        verbose: bool = False,
+    ) -> None:
+        self.alphas = alphas
+        self.n_alphas = n_alphas
+        self.min_ratio = min_ratio
+        self.cv = cv
+        self.scoring = scoring
+        self.one_standard_error = one_standard_error
+        self.penalty = penalty
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.class_weight = class_weight
+        self.task_labels = task_labels
+        self.solver = solver
+        self.tol = tol
+        self.max_passes = max_passes
+        self.client = client
+        self.checkpoint = checkpoint
+        self.random_state = random_state
+        self.verbose = verbose
+
+
+class LinearRegressionCV(Regressor, AlphaSearch):
+    """`LinearRegression` with alpha chosen on held-out rows, as in `LogisticRegressionCV`.
+
+    Where `LinearRegression` reads the data once, this reads it twice, however many folds and
+    alphas there are. The default `scoring` is "neg_mean_squared_error". That, "r2",
+    "neg_root_mean_squared_error" and "neg_mean_absolute_error" run out of core.
+    """
+
+    def __init__(
+        self,
+        alphas: Sequence[float] | None = None,
+        *,
+        n_alphas: int = 20,
+        min_ratio: float = 0.001,
+        cv: Any = 5,
+        scoring: Any = None,
+        one_standard_error: bool = False,
+        penalty: str | Penalty | Sequence[str | Penalty] = "trace",
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        solver: str = "auto",
+        tol: float = 1e-4,
+        max_passes: int = 20_000,
+        client: Any = None,
+        checkpoint: PathOrUrl | None = None,
+        random_state: Any = 0,
+        verbose: bool = False,
+    ) -> None:
+        self.alphas = alphas
+        self.n_alphas = n_alphas
+        self.min_ratio = min_ratio
+        self.cv = cv
+        self.scoring = scoring
+        self.one_standard_error = one_standard_error
+        self.penalty = penalty
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.solver = solver
+        self.tol = tol
+        self.max_passes = max_passes
+        self.client = client
+        self.checkpoint = checkpoint
+        self.random_state = random_state
+        self.verbose = verbose

@@ -1,0 +1,71 @@
+"""Regularisation paths."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.base import clone
+
+from dtrace._estimators import parameters
+from dtrace._estimators.fitting import OneAlpha, warn_if_short
+from dtrace.penalties import _registry
+
+Model = TypeVar("Model", bound=OneAlpha)
+
+
+def path(
+    model: Model,
+    X: Any,
+    y: Any = None,
+    alphas: Sequence[float] | None = None,
+    n_alphas: int = 20,
+    min_ratio: float = 0.01,
+    *,
+    sample_weight: Any = None,
+    task: Any = None,
+) -> list[Model]:
+    """Fit copies of a model at many alphas, for little more than the cost of a few fits.
+
+    Each starts from its neighbour, several share each pass, and every one is certified. The path
+    may take the model's `max_passes` for each alpha.
+
+    Parameters
+    ----------
+    model : LogisticRegression or LinearRegression
+        The settings to use. It is left as it is.
+    X, y, sample_weight, task
+        As for `fit`.
+    alphas : list of float, optional
+        By default, `n_alphas` values from alpha_max down to `min_ratio` times it, in equal ratios.
+
+    Returns
+    -------
+    list of fitted models, largest alpha first
+    """
+    if not isinstance(model, OneAlpha):
+        raise TypeError(
+            f"model must be a dtrace LogisticRegression or LinearRegression, not {model!r}"
+        )
+    if model.radius is not None:
+        raise ValueError("a path varies alpha, so the model must not have a radius")
+    spacing = {"alphas": alphas, "n_alphas": n_alphas, "min_ratio": min_ratio}
+    parameters.check(spacing)
+    penalty = _registry.resolve(model.penalty)
+
+    with model._training(X, y, sample_weight, task, [penalty]) as training:
+        training.begin({"job": "path", **spacing})
+        risk = training.source.risk()
+        alpha_max = training.remember("alpha_max", lambda: training.alpha_max(risk, penalty))
+        fits = training.solve(risk, penalty, grid(spacing, alpha_max), alpha_max, stage="fit")
+
+    warn_if_short([fit.result for fit in fits], model.tol)
+    names = training.dataset.feature_names
+    return [clone(model).set_params(alpha=f.alpha, checkpoint=None)._adopt(f, names) for f in fits]
+
+
+def grid(spacing: dict[str, Any], alpha_max: float) -> list[float]:
+    """The alphas that the parameters ask for, largest first."""
+    if spacing["alphas"] is not None:
+        return sorted(map(float, spacing["alphas"]), reverse=True)
+    ratios = np.geomspace(1, spacing["min_ratio"], spacing["n_alphas"])
+    return ((alpha_max or 1.0) * ratios).tolist()

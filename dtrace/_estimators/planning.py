@@ -1,0 +1,146 @@
+"""What is decided from the targets and the sizes alone, before any feature is read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+import psutil
+from dask.utils import format_bytes, parse_bytes
+
+from dtrace._data import Dataset
+from dtrace._data import survey as surveys
+from dtrace._data.folds import Folds
+from dtrace._data.schema import Kind, Schema
+from dtrace._engine import Engine
+from dtrace._risks import Encoding
+from dtrace.penalties import Penalty, Trace, _registry
+
+# Beyond this, factorising the Gram matrix costs more than the passes that it saves.
+GRAM_FEATURES = 2_048
+# A solver holds about this many d x K arrays on the driver, and a task this many on a worker.
+DRIVER_COPIES, TASK_COPIES = 20, 8
+# Beyond this, summing and shipping the gradient is slower than products with it.
+FACTORED_BYTES = 2**29
+# The least rank that a model kept in factors must have room for.
+LEAST_RANK = 8
+_NOT_PART_OF_THE_JOB = {
+    "checkpoint",
+    "client",
+    "max_passes",
+    "random_state",
+    "verbose",
+    "warm_start",
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    schema: Schema
+    survey: surveys.Survey
+    unit: float
+    class_weight: np.ndarray | None
+    column_weights: np.ndarray
+    gram: bool
+    wide: bool
+
+    def encoding(self, folds: Folds | None, projections: bool) -> Encoding:
+        return Encoding(self.schema, self.unit, self.class_weight, folds, projections)
+
+
+def plan(
+    parameters: dict[str, Any],
+    kind: Kind,
+    dataset: Dataset,
+    engine: Engine,
+    penalties: Sequence[Penalty],
+) -> Plan:
+    survey = engine.map_reduce_targets(partial(surveys.survey, kind), surveys.merge, name="labels")
+    own = parameters.get("task_labels") == "own"
+    schema = survey.schema(kind, dataset._target_shape or (), dataset._has_tasks, own)
+
+    class_weight = _class_weight(parameters.get("class_weight"), schema, survey)
+    weights = survey.weight if class_weight is None else survey.weight * class_weight[survey.label]
+    unit = weights.sum() / survey.rows.sum()
+    column = schema.offsets[survey.task] + survey.label if schema.pairs is None else slice(None)
+    column_weights = np.zeros(schema.n_columns)
+    column_weights[column] = weights / unit
+
+    d, K = dataset.n_features, schema.n_columns
+    factored = parameters["solver"] in ("auto", "block-r1d") and isinstance(penalties[0], Trace)
+    wide = 8 * d * K > _dense_bytes(engine, factored)
+    if wide:
+        _require_memory(8 * (d + K) * LEAST_RANK * DRIVER_COPIES, f"{d:,} features x {K:,} columns")
+    gram = kind == "numbers" and not dataset._has_tasks
+    if needy := [penalty for penalty in penalties if penalty._needs_gram]:
+        if not gram:
+            raise ValueError(
+                f"{needy[0]!r} needs LinearRegression without tasks; every other penalty, such as "
+                "'trace', 'l1' or 'group', works with every loss"
+            )
+        _require_memory(8 * d * d * DRIVER_COPIES, f"{needy[0]!r} on {d:,} features")
+    else:
+        gram = gram and d <= GRAM_FEATURES and not wide
+    return Plan(schema, survey, unit, class_weight, column_weights, gram, wide)
+
+
+def describe(
+    settings: dict[str, Any], dataset: Dataset, penalties: Sequence[Penalty], plan: Plan
+) -> dict[str, str]:
+    """Everything that makes one job differ from another, as text for a checkpoint to compare."""
+    job = {
+        name: _text(value) for name, value in settings.items() if name not in _NOT_PART_OF_THE_JOB
+    }
+    return job | {
+        "data": dataset._identity(),
+        "penalty": " or ".join(map(_registry.fingerprint, penalties)),
+        "loss": plan.schema.kind,
+        "the model's form": "factored" if plan.wide else "dense",
+    }
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return repr(sorted((str(key), float(each)) for key, each in value.items()))
+    return repr(np.asarray(value).tolist() if np.ndim(value) or np.isscalar(value) else value)
+
+
+def _class_weight(given: Any, schema: Schema, survey: surveys.Survey) -> np.ndarray | None:
+    if given is None:
+        return None
+    if schema.classes is None:
+        raise ValueError(
+            "class_weight needs one class a row; with a label matrix, use sample_weight"
+        )
+    if given == "balanced":
+        totals = np.bincount(survey.label, survey.weight)
+        return totals.mean() / totals
+    classes = schema.classes.tolist()
+    # As in scikit-learn, extra keys are fine if no class is left out: a fold may lack a class.
+    if (unknown := given.keys() - set(classes)) and not given.keys() >= set(classes):
+        raise ValueError(f"class_weight names labels that are not in y: {sorted(unknown, key=str)}")
+    weights = np.array([given.get(label, 1.0) for label in classes], float)
+    if np.count_nonzero(weights) < 2:
+        raise ValueError("class_weight must leave at least 2 classes with a positive weight")
+    return weights
+
+
+def _dense_bytes(engine: Engine, factored: bool) -> float:
+    """The size up to which W and its gradient are held as arrays."""
+    if (configured := dask.config.get("dtrace.dense-bytes", None)) is not None:
+        return parse_bytes(configured)
+    room = min(
+        psutil.virtual_memory().total / DRIVER_COPIES,
+        getattr(engine, "memory", np.inf) / TASK_COPIES,
+    )
+    return min(room, FACTORED_BYTES) if factored else room
+
+
+def _require_memory(needed: int, what: str) -> None:
+    if needed > (total := psutil.virtual_memory().total):
+        raise ValueError(
+            f"{what} needs about {format_bytes(needed)} of memory, and this machine has "
+            f"{format_bytes(total)}"
+        )

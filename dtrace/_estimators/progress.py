@@ -1,0 +1,88 @@
+"""Showing a fit as it goes: one live line on a terminal or in a notebook, plain lines elsewhere."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from dtrace._solvers import Record
+
+Show = Callable[[str, Record], None]
+logger = logging.getLogger("dtrace")
+# After the first lines, a log gets one a second at most.
+FIRST_LINES = 30
+
+
+def describe(label: str, record: Record) -> str:
+    return (
+        f"{label}passes {record.passes}  gap {record.gap:.2e}  rank {record.rank}  "
+        f"objective {record.objective:.6g}  {record.seconds:.1f} s"
+    )
+
+
+@contextmanager
+def display(verbose: bool) -> Iterator[Show]:
+    if not verbose:
+        yield _log
+        return
+    from rich.console import Console
+    from rich.live import Live
+    from rich.spinner import Spinner
+    from rich.text import Text
+
+    console = Console(stderr=True)
+    if console.is_jupyter:
+        yield _NotebookLine()
+    elif console.is_terminal and not console.is_dumb_terminal:
+        spinner = Spinner("dots", "reading the data")
+
+        def show(label: str, record: Record) -> None:
+            _log(label, record)
+            spinner.update(text=Text(describe(label, record)))
+
+        with Live(spinner, console=console, redirect_stdout=False) as live:
+            try:
+                yield show
+            finally:
+                live.update(spinner.text)
+    else:
+        lines = _PlainLines()
+        try:
+            yield lines
+        finally:
+            lines.flush()
+
+
+def _log(label: str, record: Record) -> None:
+    if logger.isEnabledFor(logging.INFO):
+        logger.info("%s", describe(label, record))
+
+
+class _PlainLines:
+    def __init__(self) -> None:
+        self._count, self._next, self._held = 0, 0.0, ""
+
+    def __call__(self, label: str, record: Record) -> None:
+        _log(label, record)
+        self._count, self._held = self._count + 1, describe(label, record)
+        if self._count <= FIRST_LINES or record.seconds >= self._next:
+            self._next = record.seconds + 1
+            self.flush()
+
+    def flush(self) -> None:
+        if self._held:
+            print(self._held, file=sys.stderr, flush=True)
+        self._held = ""
+
+
+class _NotebookLine:
+    """Rewrites one output of the cell. Unlike rich's live display, this needs no widgets."""
+
+    def __init__(self) -> None:
+        from IPython.display import display
+
+        self._handle = display({"text/plain": "reading the data"}, raw=True, display_id=True)
+
+    def __call__(self, label: str, record: Record) -> None:
+        _log(label, record)
+        self._handle.update({"text/plain": describe(label, record)}, raw=True)

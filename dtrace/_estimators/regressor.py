@@ -1,0 +1,63 @@
+"""Least squares with one output, many outputs, or one task a row."""
+
+from typing import Any
+
+from sklearn.base import MultiOutputMixin, RegressorMixin
+
+from dtrace._data.schema import Kind
+from dtrace._estimators.archive import PathOrUrl
+from dtrace._estimators.fitting import OneAlpha, Trainable
+from dtrace.penalties import Penalty
+
+
+class Regressor(MultiOutputMixin, RegressorMixin, Trainable):
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None) -> float:
+        """The coefficient of determination, averaged over the outputs."""
+        return self._metrics(X, y, sample_weight, task)["r2"]
+
+    def _kind(self, target_shape: tuple[int, ...]) -> Kind:
+        return "numbers"
+
+
+class LinearRegression(Regressor, OneAlpha):
+    """Least squares under the trace norm or another penalty, with a certified optimum.
+
+    It minimises half the weighted mean squared error, summed over the outputs, plus alpha times
+    the penalty. Without tasks and with up to 2,048 features, it reads the data once.
+
+    The parameters and attributes are those of `LogisticRegression`, less the ones about classes.
+    For a vector y without tasks, `coef_` has the shape (n_features,) and `intercept_` is a float.
+    """
+
+    def __init__(
+        self,
+        alpha: float | None = None,
+        *,
+        alpha_ratio: float = 0.01,
+        penalty: str | Penalty = "trace",
+        radius: float | None = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        solver: str = "auto",
+        tol: float = 1e-4,
+        max_passes: int = 20_000,
+        client: Any = None,
+        checkpoint: PathOrUrl | None = None,
+        warm_start: bool = False,
+        random_state: Any = 0,
+        verbose: bool = False,
+    ) -> None:
+        self.alpha = alpha
+        self.alpha_ratio = alpha_ratio
+        self.penalty = penalty
+        self.radius = radius
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.solver = solver
+        self.tol = tol
+        self.max_passes = max_passes
+        self.client = client
+        self.checkpoint = checkpoint
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose

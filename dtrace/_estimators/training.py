@@ -1,0 +1,252 @@
+"""One job on one data set: the engine, risks, solver, progress and checkpoint, put together."""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from dtrace._data import Dataset
+from dtrace._data.folds import Folds
+from dtrace._data.schema import Kind
+from dtrace._engine import Engine
+from dtrace._estimators import planning, progress
+from dtrace._estimators.checkpoint import Checkpoint
+from dtrace._estimators.predictor import LOSS_OF, Predictor, principal
+from dtrace._linalg import dense, svd
+from dtrace._risks import EmpiricalRisk, GramRisk, Meter, Point, RiskSource
+from dtrace._solvers import (
+    Problem,
+    Progress,
+    Record,
+    Result,
+    Setting,
+    Solution,
+    State,
+    choose,
+    solve,
+)
+from dtrace._solvers.result import Certificate
+from dtrace.penalties import Penalty, Trace, _registry
+
+T = TypeVar("T")
+DataRisk = EmpiricalRisk | GramRisk
+#: Called at each certificate with its record and the model there. For benchmarks.
+Observer = Callable[[Record, Predictor], None]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One solution, ready to become a fitted estimator.
+
+    `point` is in the solver's frame, with its parts under the `penalty` of this fingerprint.
+    """
+
+    predictor: Predictor
+    alpha: float
+    alpha_max: float
+    result: Result
+    point: Point | None = None
+    penalty: str = ""
+
+
+class Training:
+    """Use it as a context manager. Nothing reads the features until a risk is asked for."""
+
+    def __init__(
+        self,
+        parameters: dict[str, Any],
+        kind: Kind,
+        dataset: Dataset,
+        penalties: Sequence[Penalty],
+        observer: Observer | None = None,
+    ) -> None:
+        self.parameters, self.kind, self.dataset = parameters, kind, dataset
+        self.meter = Meter()
+        self._penalties, self._observer = penalties, observer
+        self._checkpoint: Checkpoint | None = None
+        state = parameters["random_state"]
+        fixed = isinstance(state, int | np.integer)
+        self.seed = int(state if fixed else check_random_state(state).randint(2**31))
+
+    def __enter__(self) -> "Training":
+        self._started = time.perf_counter()
+        with ExitStack() as stack:
+            self.engine = stack.enter_context(Engine(self.dataset, self.parameters["client"]))
+            self._show = stack.enter_context(progress.display(self.parameters["verbose"]))
+            if self.parameters["checkpoint"] is not None:
+                stack.enter_context(_exit_on_sigterm())
+            self.plan = planning.plan(
+                self.parameters, self.kind, self.dataset, self.engine, self._penalties
+            )
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._stack.__exit__(*exception)
+
+    def begin(self, job: dict[str, Any], folds: Folds | None = None) -> None:
+        """Check the solver and the checkpoint. `job` is what defines it besides the parameters."""
+        parameters, plan = self.parameters, self.plan
+        self.source = RiskSource(
+            self.dataset,
+            self.engine,
+            plan.encoding(folds, projections="r1d" in parameters["solver"]),
+            LOSS_OF[self.kind],
+            plan.column_weights,
+            fit_intercept=parameters["fit_intercept"],
+            standardize=parameters["standardize"],
+            gram=plan.gram,
+            wide=plan.wide,
+            seed=self.seed,
+            meter=self.meter,
+        )
+        for penalty in self._penalties:
+            choose(parameters["solver"], self._setting(penalty))
+        self.meter.rounds = self.engine.rounds
+        if parameters["checkpoint"] is not None:
+            described = planning.describe(parameters | job, self.dataset, self._penalties, plan)
+            self._checkpoint = Checkpoint(parameters["checkpoint"], described, self.meter)
+            self.source.journal = self._checkpoint
+
+    def remember(self, stage: str, compute: Callable[[], T]) -> T:
+        return compute() if self._checkpoint is None else self._checkpoint.remember(stage, compute)
+
+    def alpha_max(self, risk: DataRisk, penalty: Penalty) -> float:
+        """The smallest alpha at which W = 0 is optimal; 0 if the features say nothing of y."""
+        null = risk.null_point()
+        found = _bind(penalty, risk)._dual_bound(risk.null_gradient(), null.W, None, 0.0)
+        if not np.isfinite(found + risk.magnitude):
+            raise ValueError("X or y holds values too large for floating point; rescale them")
+        return found if found > 1e-14 * risk.magnitude else 0.0
+
+    def solve(
+        self,
+        risk: DataRisk,
+        penalty: Penalty,
+        alphas: Sequence[float],
+        alpha_max: float,
+        *,
+        stage: str,
+        start: Point | None = None,
+    ) -> list[Fit]:
+        """Solve for each alpha, from the largest down."""
+        name, solver = choose(self.parameters["solver"], self._setting(penalty))
+        tol, radius = self.parameters["tol"], self.parameters.get("radius")
+        bound = _bind(penalty, risk)
+        problems = [Problem(risk, bound, float(alpha), tol, radius) for alpha in alphas]
+        if risk.gradient_error > tol * min(alphas) or tol < 50 * risk.epsilon:
+            risk.use_double()
+
+        resumed = self._checkpoint.resume(stage, risk) if self._checkpoint else None
+        if resumed is None and start is None:
+            start = risk.null_point()
+            if alphas[0] < alpha_max:
+                start = solver.guess(problems[0], start)
+        begin = resumed or start
+        assert begin is not None
+        monitor = _Monitor(self, risk, stage, len(alphas))
+        try:
+            solutions = solve(solver, problems, begin, monitor)
+        finally:
+            self.meter.limit = np.inf
+        return [
+            Fit(
+                self.predictor(risk, penalty, solution.point),
+                problem.alpha,
+                alpha_max,
+                self._result(solution, name, penalty, whole=len(alphas) == 1),
+                solution.point if solution.point.parts is not None else None,
+                _registry.fingerprint(penalty),
+            )
+            for problem, solution in zip(problems, solutions, strict=True)
+        ]
+
+    def predictor(self, risk: DataRisk, penalty: Penalty, point: Point) -> Predictor:
+        W = principal(point.W) if isinstance(penalty, Trace) else dense(point.W)
+        return Predictor(self.plan.schema, *risk.frame.to_raw(W, point.b))
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def _result(self, solution: Solution, solver: str, penalty: Penalty, whole: bool) -> Result:
+        """A lone fit answers for all that was spent, and a point of a path for its own share."""
+        last = solution.history[-1]
+        whole = whole or solution.reason == "max_passes"
+        iterative: Certificate = "iterative" if self.plan.wide else "exact"
+        return Result(
+            objective=float(solution.objective),
+            gap=solution.gap,
+            reason=solution.reason,
+            certificate=iterative if penalty.exact else "heuristic",
+            solver=solver,
+            rank=len(svd(solution.point.W)[1]),
+            passes=self.meter.passes if whole else last.passes,
+            rounds=self.meter.rounds if whole else last.rounds,
+            seconds=self.seconds if whole else last.seconds,
+            history=solution.history,
+            counts=solution.counts,
+        )
+
+    def _setting(self, penalty: Penalty) -> Setting:
+        return Setting(
+            penalty,
+            (self.dataset.n_features, self.plan.schema.n_columns),
+            gram=self.plan.gram,
+            sampled=self.source.sampled,
+            wide=self.plan.wide,
+            constrained=self.parameters.get("radius") is not None,
+        )
+
+
+class _Monitor:
+    def __init__(self, training: Training, risk: DataRisk, stage: str, n_alphas: int) -> None:
+        self._training, self._risk, self._stage, self._n_alphas = training, risk, stage, n_alphas
+        # The stages of a cross-validation each have the whole allowance.
+        before = 0 if stage == "fit" else training.meter.passes
+        self._limit = before + training.parameters["max_passes"] * n_alphas
+
+    def record(self, problem: Problem, state: State, gap: float, rank: int) -> Record:
+        training, meter = self._training, self._training.meter
+        objective = float(problem.objective(state))
+        record = Record(meter.passes, meter.rounds, training.seconds, objective, gap, rank)
+        label = "" if self._stage == "fit" else f"{self._stage}  "
+        training._show(
+            label + (f"alpha {problem.alpha:.3g}  " if self._n_alphas > 1 else ""), record
+        )
+        if training._observer is not None:
+            paused = time.perf_counter()
+            training._observer(record, training.predictor(self._risk, problem.penalty, state.point))
+            training._started += time.perf_counter() - paused
+        return record
+
+    def reached(self, progress: Progress) -> None:
+        # The limit applies from here on, so that even the smallest leaves a certified point.
+        self._training.meter.limit = self._limit
+        if self._training._checkpoint is not None:
+            self._training._checkpoint.reached(self._stage, progress)
+
+
+def _bind(penalty: Penalty, risk: DataRisk) -> Penalty:
+    return penalty._with_covariance(risk.matrix) if isinstance(risk, GramRisk) else penalty
+
+
+@contextmanager
+def _exit_on_sigterm() -> Iterator[None]:
+    """Unwind on SIGTERM, unless the program has its own plan for it."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

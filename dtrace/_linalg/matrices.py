@@ -1,0 +1,74 @@
+"""Matrices held whole or as factors, behind the same few functions."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy.linalg
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """The matrix `left @ right.T`."""
+
+    left: np.ndarray
+    right: np.ndarray
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, int]) -> "LowRank":
+        return cls(np.zeros((shape[0], 0)), np.zeros((shape[1], 0)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left), len(self.right)
+
+    @property
+    def width(self) -> int:
+        return self.left.shape[1]
+
+
+Matrix: TypeAlias = np.ndarray | LowRank
+
+
+def dense(W: Matrix) -> np.ndarray:
+    return W.left @ W.right.T if isinstance(W, LowRank) else W
+
+
+def inner(G: np.ndarray, W: Matrix) -> float:
+    """The sum of the entrywise products."""
+    if isinstance(W, LowRank):
+        return float(np.einsum("ij,ij->", G @ W.right, W.left))
+    return float(np.einsum("ij,ij->", G, W))
+
+
+def svd(W: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """U, s, V with W = U diag(s) V', without the values that are zero up to rounding."""
+    if isinstance(W, LowRank):
+        if W.width == 0:
+            return W.left, np.zeros(0), W.right
+        (U, left), (V, right) = np.linalg.qr(W.left), np.linalg.qr(W.right)
+        P, values, Q = svd(left @ right.T)
+        return U @ P, values, V @ Q
+    try:
+        U, values, Vt = np.linalg.svd(W, full_matrices=False)
+    except np.linalg.LinAlgError:  # The fast driver sometimes fails where this one does not.
+        U, values, Vt = scipy.linalg.svd(W, full_matrices=False, lapack_driver="gesvd")
+    kept = values > values[0] * np.finfo(float).eps * len(values)
+    return U[:, kept], values[kept], Vt[kept].T
+
+
+def rank(W: Matrix) -> int:
+    return len(svd(W)[1])
+
+
+def as_low_rank(W: Matrix) -> LowRank:
+    """Factors of W that keep its zero rows and columns exactly zero."""
+    if isinstance(W, LowRank):
+        return W
+    rows, columns = np.flatnonzero(W.any(axis=1)), np.flatnonzero(W.any(axis=0))
+    if len(rows) > len(columns):
+        flipped = as_low_rank(W.T)
+        return LowRank(flipped.right, flipped.left)
+    selector = np.zeros((len(W), len(rows)))
+    selector[rows, np.arange(len(rows))] = 1
+    return LowRank(selector, W[rows].T.astype(float))

@@ -1,0 +1,111 @@
+"""What a loss must provide.
+
+Every loss is the negative log-likelihood of a model with a canonical link: with P the predicted
+mean of the targets Y, its derivative in the scores is P - Y. Scores have one row an example and
+one column a class, label or output, in either memory order, and are overwritten to save memory.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Tally(NamedTuple):
+    """Weighted sums over rows: the loss, and what the certificate needs to know of its spread.
+
+    Shrinking the dual point by s costs at most (1 - s)^2 quadratic + (1 - s) linear.
+    """
+
+    value: float
+    squares: float
+    quadratic: float
+    linear: float
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What the targets alone say of each of the K columns, as shares of the total weight.
+
+    `mass` is the weight of the rows that use a column and `total` the sum of their targets in it.
+    Task t has the columns from `offsets[t]` up to `offsets[t + 1]`.
+    """
+
+    mass: np.ndarray
+    total: np.ndarray
+    offsets: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        return ratio(self.total, self.mass)
+
+    def task_sums(self, values: np.ndarray) -> np.ndarray:
+        """For each column, the sum of `values` over the columns of the same task."""
+        sums = np.add.reduceat(values, self.offsets[:-1], axis=-1)
+        return np.repeat(sums, np.diff(self.offsets), axis=-1)
+
+
+@dataclass(frozen=True)
+class Repair:
+    """A change of the residuals that makes them sum to zero, as a free intercept's dual demands.
+
+    A row with targets y changes by  -take * y + (take . y) * give + shift.  The dual point must
+    then shrink to `shrink` or less, and the gap grows by at most `cost`.
+    """
+
+    take: np.ndarray
+    give: np.ndarray
+    shift: np.ndarray
+    shrink: float
+    cost: float
+
+
+class Loss(ABC):
+    #: Whether the loss is a quadratic function of the scores.
+    quadratic = False
+
+    @abstractmethod
+    def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Tally:
+        """Sum the loss, and turn `scores` into the means P."""
+
+    @abstractmethod
+    def predict(self, scores: np.ndarray) -> np.ndarray:
+        """The means P, leaving `scores` alone."""
+
+    @abstractmethod
+    def variance(self, means: np.ndarray) -> np.ndarray:
+        """The diagonal of each row's Hessian in the scores."""
+
+    @abstractmethod
+    def null_intercept(self, prior: Prior) -> np.ndarray:
+        """The best intercept when W = 0."""
+
+    @abstractmethod
+    def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, tally: Tally) -> Repair:
+        """Account for the gradient g that is left in the intercept b."""
+
+    def null_means(self, prior: Prior, fit_intercept: bool) -> np.ndarray:
+        """Each column's predicted mean when W = 0."""
+        return prior.mean if fit_intercept else self.predict(np.zeros((1, len(prior.mass))))[0]
+
+    def targets(self, y: np.ndarray, width: int) -> Any:
+        """Y as a dense or sparse matrix."""
+        return y
+
+    def subtract_targets(self, means: np.ndarray, y: np.ndarray) -> None:
+        """Turn the means P into the residuals P - Y."""
+        means -= y
+
+    def hessian_product(self, means: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Each row's Hessian times its row of `direction`."""
+        return self.variance(means) * direction
+
+    def mean_hessian_product(self, h: np.ndarray, D: np.ndarray, prior: Prior) -> np.ndarray:
+        """D times a K x K guess at the mean Hessian, whose diagonal is known to be about h."""
+        return D * h
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """top / bottom, and zero where the bottom is."""
+    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)

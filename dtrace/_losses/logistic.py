@@ -1,0 +1,41 @@
+"""What the two logistic losses share.
+
+Their dual point for a row is q = s p + (1 - s) y, and its cost in the gap is KL(q || p). That is at
+most (1 - s) times the row's loss by convexity, and at most the chi-squared distance
+(1 - s)^2 (exp(loss) - 1). Each row takes the bound that is better near the optimum.
+
+An intercept gradient g is removed by moving probability g_k out of class k, taken evenly from the
+rows of that class. The entropy is concave, so taking the share a from a row costs at most a times
+its loss, and Cauchy-Schwarz sums that over the rows.
+"""
+
+import numpy as np
+
+from dtrace._losses.base import Tally
+
+# Below this, exp gives numbers whose products are denormal, which slows BLAS many times over.
+LOWEST_SCORE = -70.0
+# A class that never occurs has no finite best intercept. This one is as good to 26 digits.
+ABSENT = 1e-26
+# The loss at which the two bounds cross when 1 - s is a few times 1e-4.
+SURPRISE = 10.0
+
+
+def tally(losses: np.ndarray, weight: np.ndarray) -> Tally:
+    """Sum a column of losses, or one column a label."""
+    surprising = losses > SURPRISE
+    linear = 0.0
+    odds = np.expm1(np.minimum(losses, SURPRISE))
+    if surprising.any():
+        odds[surprising] = 0
+        linear = _total(losses * surprising, weight)
+    return Tally(_total(losses, weight), _total(losses**2, weight), _total(odds, weight), linear)
+
+
+def share(excess: np.ndarray, available: np.ndarray) -> np.ndarray:
+    """The part of each class's rows that must be given up to remove a positive `excess`."""
+    return np.maximum(excess, 0) / np.maximum(available, 1e-15)
+
+
+def _total(values: np.ndarray, weight: np.ndarray) -> float:
+    return float((weight @ values).sum())

@@ -1,0 +1,36 @@
+"""The sum over labels of the binary logistic loss, for y a matrix of zeros and ones."""
+
+import numpy as np
+import scipy.special
+
+from dtrace._losses import logistic
+from dtrace._losses.base import Loss, Prior, Repair, Tally
+
+
+class MultiLabel(Loss):
+    def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Tally:
+        small = np.exp(np.maximum(-np.abs(scores), logistic.LOWEST_SCORE))
+        losses = np.log1p(small) + (np.maximum(scores, 0) - y * scores)
+        np.divide(np.where(scores > 0, 1, small), 1 + small, out=scores)
+        return logistic.tally(losses, weight)
+
+    def predict(self, scores: np.ndarray) -> np.ndarray:
+        return scipy.special.expit(scores)
+
+    def variance(self, means: np.ndarray) -> np.ndarray:
+        return means * (1 - means)
+
+    def null_intercept(self, prior: Prior) -> np.ndarray:
+        on, off = (np.maximum(side, logistic.ABSENT) for side in (prior.mean, 1 - prior.mean))
+        return np.log(on / off)
+
+    def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, tally: Tally) -> Repair:
+        on, off = prior.total, np.maximum(prior.mass - prior.total, 0)
+        down, up = logistic.share(g, on), logistic.share(-g, off)
+        return Repair(
+            take=down + up,
+            give=np.zeros_like(g),
+            shift=up,
+            shrink=1 / (1 + (down + up).max()),
+            cost=abs(g @ b + np.sqrt((on @ down**2 + off @ up**2) * tally.squares)),
+        )

@@ -1,0 +1,29 @@
+"""Half the squared distance between scores and targets, for y a matrix."""
+
+import numpy as np
+
+from dtrace._losses.base import Loss, Prior, Repair, Tally, ratio
+
+
+class Squared(Loss):
+    quadratic = True
+
+    def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Tally:
+        value = float((weight @ (scores - y) ** 2).sum()) / 2
+        return Tally(value, squares=0.0, quadratic=value, linear=0.0)
+
+    def predict(self, scores: np.ndarray) -> np.ndarray:
+        return scores
+
+    def variance(self, means: np.ndarray) -> np.ndarray:
+        return np.ones_like(means)
+
+    def null_intercept(self, prior: Prior) -> np.ndarray:
+        return prior.mean
+
+    def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, tally: Tally) -> Repair:
+        # Centring each column's residuals is what the best intercept would do. The first term is
+        # the loss that it would save, the second what it changes in <G, W>.
+        shift = -ratio(g, prior.mass)
+        cost = -(g @ shift) / 2 + abs(shift @ (g + prior.total - prior.mass * b))
+        return Repair(np.zeros_like(g), np.zeros_like(g), shift, shrink=1.0, cost=cost)

@@ -1,0 +1,24 @@
+"""phi and its derivatives behind one interface: over the data, a sample, or a Gram matrix."""
+
+from dtrace._risks.base import Evaluation, OutOfPasses, Point, QuadraticRisk, Risk
+from dtrace._risks.empirical import EmpiricalRisk
+from dtrace._risks.gram import GramRisk
+from dtrace._risks.models import KroneckerModel, SampledModel, Secant
+from dtrace._risks.source import RiskSource
+from dtrace._risks.sweeps import Encoding, Meter
+
+__all__ = [
+    "EmpiricalRisk",
+    "Encoding",
+    "Evaluation",
+    "GramRisk",
+    "KroneckerModel",
+    "Meter",
+    "OutOfPasses",
+    "Point",
+    "QuadraticRisk",
+    "Risk",
+    "RiskSource",
+    "SampledModel",
+    "Secant",
+]

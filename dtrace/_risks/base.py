@@ -1,0 +1,152 @@
+"""The one interface through which solvers see the risk phi(W, b).
+
+Solvers work in a frame where the features are centred if there is an intercept, and scaled if the
+user asked for that. W is d x K and b has K entries; without an intercept b and its gradient are 0.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dtrace._linalg import Covariance, LowRank, Matrix
+from dtrace._losses import Tally
+
+if TYPE_CHECKING:
+    from dtrace._risks.sample import Sample
+
+
+class OutOfPasses(Exception):
+    """A risk was asked for a pass beyond the user's limit."""
+
+
+@dataclass(frozen=True)
+class Point:
+    """An iterate. `norm` is Omega(W), or an upper bound from the decomposition in `parts`."""
+
+    W: Matrix
+    b: np.ndarray
+    norm: float = 0.0
+    parts: Any = None
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """phi at a point, and its gradients G in W and g in b.
+
+    G is an array unless the risk is wide, when it is an `Operator` whose products are passes.
+    `alignment` is <G, W>, and the Hessian is roughly covariance (x) diag(`curvature`).
+    """
+
+    value: float
+    G: Any
+    g: np.ndarray
+    alignment: float
+    curvature: np.ndarray
+    tally: Tally
+
+
+class FactorGradient(NamedTuple):
+    """phi(A B', b), and its gradients in A, B and b."""
+
+    value: float
+    A: np.ndarray
+    B: np.ndarray
+    b: np.ndarray
+
+
+class Dual(NamedTuple):
+    """The gradient of a dual point that is feasible for the intercept, and what that cost."""
+
+    G: Any
+    shrink: float = 1.0
+    cost: float = 0.0
+
+
+#: (theta, b) -> phi(U diag(theta) V', b) and its gradients in theta and b.
+Restricted = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+
+
+class Risk(ABC):
+    shape: tuple[int, int]
+    #: Whether b is a variable. If not, solvers pass it along unchanged.
+    free_intercept = False
+    #: Whether d x K arrays are too large to form.
+    wide = False
+    #: The relative rounding error of the arithmetic in use.
+    epsilon = float(np.finfo(float).eps)
+
+    @property
+    @abstractmethod
+    def covariance(self) -> Covariance:
+        """The features' covariance, or an approximation that is good enough to precondition."""
+
+    @abstractmethod
+    def evaluate(self, point: Point) -> Evaluation: ...
+
+    def evaluate_many(
+        self, points: Sequence[Point], probes: Sequence[Point] = ()
+    ) -> tuple[list[Evaluation], list[float]]:
+        """Evaluations of `points` and bare values of `probes`, in one pass where that matters."""
+        return [self.evaluate(p) for p in points], [self.evaluate(p).value for p in probes]
+
+    def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
+        found = self.evaluate(Point(LowRank(A, B), b))
+        return FactorGradient(found.value, found.G @ B, found.G.T @ A, found.g)
+
+    def restrict(self, U: np.ndarray, V: np.ndarray) -> Restricted:
+        """The risk as a function of the weights of fixed rank-one atoms."""
+
+        def restricted(theta: np.ndarray, b: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            found = self.evaluate_factors(U * theta, V, b)
+            return found.value, np.einsum("ij,ij->j", found.A, U), found.b
+
+        return restricted
+
+    def dual(self, point: Point, evaluation: Evaluation) -> Dual:
+        return Dual(evaluation.G)
+
+    def mix_columns(self, curvature: np.ndarray, D: np.ndarray) -> np.ndarray:
+        """D times the K x K side of the Kronecker approximation of the Hessian."""
+        return D * curvature
+
+    @property
+    def sample(self) -> "Sample | None":
+        """Some of the rows, if there are so many more that a model built on these would pay."""
+        return None
+
+    @property
+    def gradient_error(self) -> float:
+        """A generous estimate of the rounding error in the norm of G."""
+        return 0.0
+
+    def use_double(self) -> bool:
+        """Compute in float64 from now on, and say whether that is a change."""
+        return False
+
+    def noise(self, value: float) -> float:
+        """How far apart two values of about this size must be for their order to be believed."""
+        return 2 * self.epsilon * abs(value)
+
+
+class QuadraticRisk(Risk):
+    """phi(W) = phi(W0) + <G0, W - W0> + <W - W0, H (W - W0)> / 2, with the intercept eliminated.
+
+    Products with H read no data, so solvers may use many.
+    """
+
+    @abstractmethod
+    def hessian_product(self, D: np.ndarray) -> np.ndarray: ...
+
+    def hessian_rows_product(self, rows: np.ndarray, block: np.ndarray) -> np.ndarray:
+        """H D for the D that is `block` in these distinct rows and zero in all others."""
+        D = np.zeros(self.shape)
+        D[rows] = block
+        return self.hessian_product(D)
+
+    @property
+    @abstractmethod
+    def hessian_diagonal(self) -> np.ndarray:
+        """The diagonal of H, shaped like W."""

@@ -1,0 +1,204 @@
+"""Rows cut into cache-sized blocks, each of which multiplies by W at the cost of its own entries.
+
+A block touches only the features that occur in it and the columns of its own tasks, so that time
+follows the non-zeros and the rows, however large d and K are.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dtrace._data.schema import Examples
+from dtrace._linalg import LowRank, Matrix
+
+EVERY = slice(None)
+BLOCK_ENTRIES = 2**19
+# A task with this many scores in a chunk repays a matrix product of its own.
+BUSY_TASK = 1024
+# With few columns, reductions along a row are much faster when each column is contiguous.
+FEW_COLUMNS = 64
+
+
+@dataclass(frozen=True)
+class SharedColumns:
+    """All rows score the same range of columns."""
+
+    index: slice
+
+    @property
+    def width(self) -> int:
+        return self.index.stop - self.index.start
+
+    def scores(self, Z: Any, W: np.ndarray, features: Any = EVERY) -> np.ndarray:
+        """Z W, where the columns of Z are these `features` among the rows of W."""
+        W = W[features, self.index]
+        if self.width > FEW_COLUMNS:
+            return Z @ W
+        return (W.T @ Z.T).T if isinstance(Z, np.ndarray) else np.asfortranarray(Z @ W)
+
+    def mix(self, R: np.ndarray, B: np.ndarray) -> np.ndarray:
+        """R B."""
+        return R @ B[self.index]
+
+    def add_product(self, total: np.ndarray, Z: Any, R: Any, features: Any = EVERY) -> None:
+        """total += Z'R."""
+        product = Z.T @ R
+        total[features, self.index] += product.toarray() if _is_sparse(product) else product
+
+    def add_sums(self, total: np.ndarray, R: Any, weight: np.ndarray) -> None:
+        total[self.index] += weight @ R
+
+
+@dataclass(frozen=True)
+class OwnColumns:
+    """Row i scores the columns index[i], which are used[local[i]]."""
+
+    index: np.ndarray
+    used: np.ndarray
+    local: np.ndarray
+
+    @classmethod
+    def of(cls, index: np.ndarray) -> "OwnColumns":
+        used, local = np.unique(index, return_inverse=True)
+        return cls(index.astype(np.int32), used, local.astype(np.int32))
+
+    @property
+    def width(self) -> int:
+        return self.index.shape[1]
+
+    def scores(self, Z: Any, W: np.ndarray, features: Any = EVERY) -> np.ndarray:
+        if not _is_sparse(Z):
+            return np.asfortranarray(np.einsum("ip,icp->ic", Z, np.take(W.T, self.index, axis=0)))
+        met = W[features[Z.indices][:, None], self.index[_row_of_entries(Z)]]
+        by_row = scipy.sparse.csr_array((Z.data, np.arange(Z.nnz), Z.indptr), (Z.shape[0], Z.nnz))
+        return by_row @ met
+
+    def mix(self, R: np.ndarray, B: np.ndarray) -> np.ndarray:
+        return self._spread(R) @ B[self.used]
+
+    def add_product(self, total: np.ndarray, Z: Any, R: Any, features: Any = EVERY) -> None:
+        R = R.toarray() if _is_sparse(R) else R
+        if not _is_sparse(Z):
+            total.T[self.used] += self._spread(R).T @ Z
+            return
+        rows = _row_of_entries(Z)
+        where = features[Z.indices][:, None], self.index[rows]
+        np.add.at(total, where, Z.data[:, None] * R[rows])
+
+    def add_sums(self, total: np.ndarray, R: Any, weight: np.ndarray) -> None:
+        R = R.toarray() if _is_sparse(R) else R
+        total[self.used] += np.bincount(self.local.ravel(), (R * weight[:, None]).ravel())
+
+    def _spread(self, R: np.ndarray) -> Any:
+        starts = np.arange(0, R.size + 1, self.width, dtype=self.local.dtype)
+        return scipy.sparse.csr_array(
+            (R.ravel(), self.local.ravel(), starts), (len(R), len(self.used))
+        )
+
+
+@dataclass(frozen=True)
+class Block:
+    """`rows.X` holds only the `features` that occur in it."""
+
+    rows: Examples
+    features: Any
+    columns: SharedColumns | OwnColumns
+    scratch: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def overhead(self) -> int:
+        """The bytes held besides the rows."""
+        own = vars(self.columns).values()
+        return sum(part.nbytes for part in (self.features, *own) if isinstance(part, np.ndarray))
+
+    def project(self, A: np.ndarray) -> np.ndarray:
+        """X A."""
+        return self.rows.X @ A[self.features]
+
+    def scores(self, W: Matrix, b: np.ndarray, projected: np.ndarray | None = None) -> np.ndarray:
+        """X W + b, where `projected` is X times W's left factor, if that is already known."""
+        if isinstance(W, LowRank):
+            Z = self.project(W.left) if projected is None else projected
+            scores = self.columns.scores(Z, W.right.T)
+        else:
+            scores = self.columns.scores(self.rows.X, W, self.features)
+        scores += b[self.columns.index]
+        return scores
+
+    def add_gradient(self, G: np.ndarray, R: Any) -> None:
+        """G += X'R."""
+        self.columns.add_product(G, self.rows.X, R, self.features)
+
+    def add_left_gradient(self, total: np.ndarray, R: np.ndarray, B: np.ndarray) -> None:
+        """total += X'R B."""
+        total[self.features] += self.rows.X.T @ self.columns.mix(R, B)
+
+    def add_right_gradient(self, total: np.ndarray, R: np.ndarray, projected: np.ndarray) -> None:
+        """total += R'X A, from the projections X A."""
+        self.columns.add_product(total.T, projected, R)
+
+    def examples(self, which: np.ndarray, n_features: int) -> Examples:
+        """Some of the rows, with all features again."""
+        rows = self.rows[which]
+        if not _is_sparse(rows.X):
+            return rows
+        arrays = rows.X.data, self.features[rows.X.indices], rows.X.indptr
+        return replace(rows, X=scipy.sparse.csr_array(arrays, (len(rows), n_features)))
+
+
+def cut(rows: Examples, offsets: np.ndarray) -> list[Block]:
+    """Blocks of the rows, given the first column of each task and, last, K."""
+    widths = np.diff(offsets)
+    if len(widths) == 1:
+        return list(_shared(rows, slice(0, int(widths[0]))))
+
+    tasks, counts = np.unique(rows.task, return_counts=True)
+    busy = tasks[counts * widths[tasks] >= BUSY_TASK]
+    # One group for each busy task, and one for each width among the others.
+    group = np.where(np.isin(rows.task, busy), -1 - rows.task, widths[rows.task])
+    order = np.argsort(group, kind="stable")
+    blocks: list[Block] = []
+    for members in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
+        part = rows if len(members) == len(rows) else rows[members]
+        task = part.task[0]
+        if group[members[0]] < 0:
+            blocks += _shared(part, slice(int(offsets[task]), int(offsets[task + 1])))
+        else:
+            blocks += _own(part, offsets, int(widths[task]))
+    return blocks
+
+
+def _shared(rows: Examples, index: slice) -> Iterator[Block]:
+    columns = SharedColumns(index)
+    per_row = columns.width + (0 if _is_sparse(rows.X) else rows.X.shape[1])
+    for part in _pieces(rows, np.clip(BLOCK_ENTRIES // per_row, 256, 8192)):
+        yield Block(*_compress(part), columns)
+
+
+def _own(rows: Examples, offsets: np.ndarray, width: int) -> Iterator[Block]:
+    entries = max(rows.X.nnz // len(rows), 32) if _is_sparse(rows.X) else rows.X.shape[1]
+    for part in _pieces(rows, np.clip(BLOCK_ENTRIES // (width * entries), 16, 16384)):
+        yield Block(*_compress(part), OwnColumns.of(offsets[part.task][:, None] + np.arange(width)))
+
+
+def _pieces(rows: Examples, most: int) -> Iterator[Examples]:
+    size = -(-len(rows) // -(-len(rows) // most))
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def _compress(rows: Examples) -> tuple[Examples, Any]:
+    if not _is_sparse(rows.X):
+        return rows, EVERY
+    features, local = np.unique(rows.X.indices, return_inverse=True)
+    arrays = rows.X.data, local.astype(rows.X.indptr.dtype), rows.X.indptr
+    return replace(rows, X=scipy.sparse.csr_array(arrays, (len(rows), len(features)))), features
+
+
+def _row_of_entries(Z: Any) -> np.ndarray:
+    return np.repeat(np.arange(Z.shape[0]), np.diff(Z.indptr))
+
+
+_is_sparse = scipy.sparse.issparse

@@ -1,0 +1,71 @@
+"""Drawing nested random samples of the rows while a pass goes by.
+
+Each row gets a key from its number alone, so the draw does not depend on chunks or workers. The
+sample of about m rows is those with a key below m. Heavy rows and rare classes are drawn more
+often, and weighted down to match.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtrace._data.chance import uniform
+from dtrace._data.schema import Examples
+from dtrace._risks.blocks import Block
+
+
+@dataclass(frozen=True)
+class Lottery:
+    """A row's chance to be in a sample of one is its weight times the `rates` of its column.
+
+    A row's column is that of its class, or the first of its task.
+    """
+
+    seed: int
+    rates: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def favouring_rare(cls, seed: int, weights: np.ndarray, offsets: np.ndarray) -> "Lottery":
+        """A column's share of the sample is the root of its weight: between even and natural."""
+        roots = np.sqrt(weights)
+        rates = np.divide(1, roots * roots.sum(), out=np.zeros_like(roots), where=roots > 0)
+        return cls(seed, rates, offsets)
+
+    def chances(self, rows: Examples) -> np.ndarray:
+        column = self.offsets[rows.task] + (rows.y if rows.y.ndim == 1 else 0)
+        return rows.weight * self.rates[column]
+
+    def winners(self, rows: Examples, size: float) -> np.ndarray:
+        return np.flatnonzero(uniform(rows.index, self.seed) < size * self.chances(rows))
+
+    def draw(self, rows: Examples, size: float) -> Examples:
+        """The sample of about `size` rows, weighted so that its sums estimate those of all rows."""
+        rows = rows[self.winners(rows, size)]
+        weight = rows.weight / np.minimum(size * self.chances(rows), 1)
+        return replace(rows, weight=weight / weight.mean() if len(rows) else weight, weighted=True)
+
+    def tap(
+        self, blocks: Iterable[Block], size: int, n_features: int, drawn: list[Examples]
+    ) -> Iterator[Block]:
+        """Pass the blocks on, and put their winning rows in `drawn`."""
+        for block in blocks:
+            winners = self.winners(block.rows, size)
+            if len(winners) or not drawn:
+                drawn.append(block.examples(winners, n_features))
+            yield block
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Pieces of a sample. Adding joins the lists and copies no rows."""
+
+    pieces: tuple[Examples, ...]
+
+    def __add__(self, other: "Drawn") -> "Drawn":
+        return Drawn(self.pieces + other.pieces)
+
+    def in_order(self) -> Examples:
+        rows = Examples.join(sorted(self.pieces, key=lambda piece: piece.index[:1].tolist()))
+        return rows if (np.diff(rows.index) > 0).all() else rows[np.argsort(rows.index)]

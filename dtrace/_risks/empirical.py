@@ -1,0 +1,211 @@
+"""The weighted mean loss over rows, wherever they are. Each method is one sweep."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dtrace._linalg import Covariance, LowRank, Matrix, as_low_rank, dense, inner
+from dtrace._losses import Loss, Prior, Repair
+from dtrace._risks import kernels
+from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, Restricted, Risk
+from dtrace._risks.frame import Frame
+from dtrace._risks.moments import Moments
+from dtrace._risks.sweeps import Sweep
+
+if TYPE_CHECKING:
+    from dtrace._risks.sample import Sample
+
+
+class EmpiricalRisk(Risk):
+    def __init__(
+        self,
+        loss: Loss,
+        sweep: Sweep,
+        moments: Moments,
+        offsets: np.ndarray,
+        frame: Frame,
+        *,
+        fit_intercept: bool,
+        dtype: type,
+        covariance: Callable[[], Covariance],
+    ) -> None:
+        self.loss, self.sweep, self.frame, self.dtype = loss, sweep, frame, dtype
+        self.free_intercept = fit_intercept
+        self.shape = len(frame.mean), int(offsets[-1])
+        self.wide = moments.by_target is None
+        self.weight = moments.weight
+        mass = np.repeat(moments.task_weight, np.diff(offsets))
+        self.prior = Prior(mass / self.weight, moments.total / self.weight, offsets)
+        self.drawn: Sample | None = None
+        self._moments = moments.about(frame.mean)
+        self._find_covariance = covariance
+        # Rows with their own task gather whole columns of W, so those should be contiguous.
+        self._order: Any = "F" if len(offsets) > 2 else "C"
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return self._find_covariance()
+
+    @property
+    def sample(self) -> "Sample | None":
+        return self.drawn
+
+    @property
+    def epsilon(self) -> float:  # type: ignore[override]
+        return float(np.finfo(self.dtype).eps)
+
+    @cached_property
+    def magnitude(self) -> float:
+        """The root mean square length of a row, before centring."""
+        squares = self._moments.second / self.weight + self.frame.mean**2
+        return float(np.linalg.norm(self.frame.unscale(np.sqrt(np.abs(squares))[:, None])))
+
+    @property
+    def gradient_error(self) -> float:
+        # Errors in different rows and features are independent, and mostly cancel.
+        return self.epsilon * self.magnitude / 50
+
+    def use_double(self) -> bool:
+        changed, self.dtype = self.dtype is not np.float64, np.float64
+        return changed
+
+    def null_point(self) -> Point:
+        """The best point with W = 0."""
+        b = self.loss.null_intercept(self.prior) if self.free_intercept else np.zeros(self.shape[1])
+        return Point(LowRank.zeros(self.shape), b)
+
+    def null_gradient(self) -> Any:
+        """G at the null point, which the moments give without a pass unless the risk is wide."""
+        if self.wide:
+            return LazyGradient(lambda: self, self.null_point())
+        means = self.loss.null_means(self.prior, self.free_intercept)
+        return self._by_column * means - self._by_target
+
+    def evaluate(self, point: Point) -> Evaluation:
+        return self.evaluate_many([point])[0][0]
+
+    def evaluate_many(
+        self, points: Sequence[Point], probes: Sequence[Point] = ()
+    ) -> tuple[list[Evaluation], list[float]]:
+        raw = [self.raw(point) for point in points]
+        order = None if self.wide else self._order
+        mapper = partial(kernels.sum_gradients, self.loss, order, raw, [*map(self.raw, probes)])
+        sums, values = self.sweep(mapper, "gradient")
+        found = [self._evaluation(*each) for each in zip(points, raw, sums, strict=True)]
+        return found, (values / self.weight).tolist()
+
+    def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
+        W, offset = self.frame.to_raw(LowRank(A, B), b, self.dtype)
+        assert isinstance(W, LowRank)
+        sums = self.sweep(partial(kernels.sum_factor_gradients, self.loss, W, offset), "factors")
+        return self.factor_gradient(W, sums, self.weight)
+
+    def restrict(self, U: np.ndarray, V: np.ndarray) -> Restricted:
+        atoms, support = LowRank(self.frame.unscale(U), V), uuid.uuid4().hex
+        centre = self.frame.mean @ atoms.left
+
+        def restricted(theta: np.ndarray, b: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            offset = b - V @ (theta * centre)
+            kernel = kernels.sum_restricted_gradients
+            sums = self.sweep(partial(kernel, self.loss, support, atoms, theta, offset), "weights")
+            value, slopes, g = (each / self.weight for each in sums)
+            return value, slopes - centre * (g @ V), g * self.free_intercept
+
+        return restricted
+
+    def dual(self, point: Point, evaluation: Evaluation) -> Dual:
+        if not self.free_intercept:
+            return Dual(evaluation.G)
+        repair = self.loss.repair(evaluation.g, point.b, self.prior, evaluation.tally)
+        if self.wide:
+            return Dual(LazyGradient(lambda: self, point, repair), repair.shrink, repair.cost)
+        taken = self._by_target * repair.take
+        G = evaluation.G - taken
+        if repair.give.any():
+            G += self.prior.task_sums(taken) * repair.give
+        if repair.shift.any():
+            G += self._by_column * repair.shift
+        return Dual(G, repair.shrink, repair.cost)
+
+    def mix_columns(self, curvature: np.ndarray, D: np.ndarray) -> np.ndarray:
+        return self.loss.mean_hessian_product(curvature, D, self.prior)
+
+    def raw(self, point: Point) -> kernels.Coefficients:
+        """The point as kernels take it: in factors if their products cost less."""
+        W: Matrix = point.W
+        d, K = self.shape
+        if self.wide:
+            W = as_low_rank(W)
+        elif isinstance(W, LowRank) and (self._order == "F" or W.width * (d + K) > 0.8 * d * K):
+            W = dense(W)
+        W, b = self.frame.to_raw(W, point.b, self.dtype)
+        return (W if isinstance(W, LowRank) else np.asarray(W, order=self._order)), b
+
+    def factor_gradient(self, raw: LowRank, sums: list[Any], weight: float) -> FactorGradient:
+        """[value, X'R B, R'X A, R'1] as a gradient in the solver's frame."""
+        value, left, right, g = sums
+        left = self.frame.gradient(left, g @ raw.right)
+        right = right - np.outer(g, self.frame.mean @ raw.left)
+        g = g * self.free_intercept
+        return FactorGradient(value / weight, left / weight, right / weight, g / weight)
+
+    def _evaluation(self, point: Point, raw: kernels.Coefficients, sums: list[Any]) -> Evaluation:
+        tally = kernels.as_tally(sums[0], self.weight)
+        products, g, curvature = (each / self.weight for each in sums[1:])
+        if self.wide:
+            G = LazyGradient(lambda: self, point)
+            alignment = float(products - g @ (point.b - raw[1]))
+        else:
+            G = self.frame.gradient(products, g)
+            alignment = inner(G, point.W)
+        return Evaluation(tally.value, G, g * self.free_intercept, alignment, curvature, tally)
+
+    @cached_property
+    def _by_target(self) -> np.ndarray:
+        assert self._moments.by_target is not None
+        return self.frame.unscale(self._moments.by_target) / self.weight
+
+    @property
+    def _by_column(self) -> np.ndarray:
+        """The mean of x over the rows that use each column, times their share of the weight."""
+        assert self._moments.by_task is not None
+        by_task = self.frame.unscale(self._moments.by_task) / self.weight
+        widths = np.diff(self.prior.offsets)
+        return by_task if len(widths) == 1 else np.repeat(by_task, widths, axis=1)
+
+
+@dataclass(frozen=True)
+class LazyGradient:
+    """The gradient of a wide risk, known by its products. Each costs a pass.
+
+    `risk` is a function, since a checkpoint is read before the risk that it refers to exists.
+    """
+
+    risk: Callable[[], EmpiricalRisk]
+    point: Point
+    repair: Repair | None = None
+    flipped: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.point.W.shape[:: -1 if self.flipped else 1]
+
+    @property
+    def T(self) -> "LazyGradient":
+        return replace(self, flipped=not self.flipped)
+
+    def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
+        risk = self.risk()
+        frame = risk.frame
+        if not vectors.shape[1]:
+            return np.zeros((self.shape[0], 0))
+        vectors = (frame.unscale(vectors) if self.flipped else vectors).astype(risk.dtype)
+        arguments = risk.loss, risk.raw(self.point), self.repair, vectors, self.flipped
+        product, g = risk.sweep(partial(kernels.sum_gradient_products, *arguments), "lanczos")
+        if self.flipped:
+            return (product - np.outer(g, frame.mean @ vectors)) / risk.weight
+        return frame.gradient(product, g @ vectors) / risk.weight

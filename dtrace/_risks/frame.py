@@ -1,0 +1,51 @@
+"""Centring and scaling of the features, applied to W instead of to the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtrace._linalg import LowRank, Matrix
+from dtrace._risks.base import Point
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Solvers see the features (x - mean) / scale. `scale` is None where it would be all ones."""
+
+    mean: np.ndarray
+    scale: np.ndarray | None = None
+
+    def to_raw(
+        self, W: Matrix, b: np.ndarray, dtype: type = np.float64
+    ) -> tuple[Matrix, np.ndarray]:
+        """The coefficients that give the same scores on the features as they are stored."""
+        # The intercept is worked out from the rounded W, so that rounding does not move the centre.
+        if isinstance(W, LowRank):
+            W = LowRank(self.unscale(W.left).astype(dtype), W.right.astype(dtype))
+        else:
+            W = self.unscale(W).astype(dtype)
+        return W, (b - self._centre_scores(W)).astype(dtype)
+
+    def from_raw(self, W: Matrix, b: np.ndarray) -> Point:
+        b = b + self._centre_scores(W)
+        if self.scale is None:
+            return Point(W, b)
+        if isinstance(W, LowRank):
+            return Point(LowRank(W.left * self.scale[:, None], W.right), b)
+        return Point(W * self.scale[:, None], b)
+
+    def gradient(self, products: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """X'R in this frame, from X'R on the stored features and the column sums of R."""
+        return self.unscale(products - np.outer(self.mean, sums))
+
+    def unscale(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.scale is None else rows / self.scale[:, None]
+
+    def _centre_scores(self, W: Matrix) -> np.ndarray:
+        return W.right @ (self.mean @ W.left) if isinstance(W, LowRank) else self.mean @ W
+
+
+def spread(variance: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Standard deviations to divide by: 1 for a feature that is constant up to rounding."""
+    deviation = np.sqrt(np.maximum(variance, 0))
+    return np.where(deviation > 1e-7 * np.abs(mean), deviation, 1.0)

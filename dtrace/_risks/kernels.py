@@ -1,0 +1,141 @@
+"""The sums that workers compute. Blocks work in the precision of W, and add up in float64.
+
+Coefficients here are raw: they apply to the features as stored. Sums are not yet divided by the
+total weight.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dtrace._linalg import LowRank, Matrix
+from dtrace._losses import Loss, Repair, Tally
+from dtrace._risks.blocks import Block
+
+Coefficients = tuple[Matrix, np.ndarray]
+# The least room for a block's cached projections, so that small problems always have some.
+PROJECTION_BYTES = 2**20
+
+
+def sum_gradients(
+    loss: Loss,
+    order: Any,
+    points: list[Coefficients],
+    probes: list[Coefficients],
+    blocks: Iterable[Block],
+) -> list[Any]:
+    """[tally, X'R, R'1, curvature] for each point, and the value for each probe.
+
+    With `order` None, X'R is too large, and the sum of R times the scores stands in for it.
+    """
+    sums = [
+        [np.zeros(4), np.zeros(W.shape if order else (), order=order), *np.zeros((2, len(b)))]
+        for W, b in points
+    ]
+    values = np.zeros(len(probes))
+    for block in blocks:
+        rows = block.rows
+        for (W, b), (tally, G, g, h) in zip(points, sums, strict=True):
+            scores = block.scores(W, b)
+            kept = None if order else scores - b[block.columns.index]
+            tally += loss.evaluate(scores, rows.y, rows.weight)
+            block.columns.add_sums(h, loss.variance(scores), rows.weight.astype(scores.dtype))
+            R = _residuals(loss, block, scores, g)
+            if kept is None:
+                block.add_gradient(G, R)
+            else:
+                G += np.einsum("ij,ij->i", R, kept).sum(dtype=float)
+        for probe, (W, b) in enumerate(probes):
+            values[probe] += loss.evaluate(block.scores(W, b), rows.y, rows.weight).value
+    return [sums, values]
+
+
+def sum_factor_gradients(
+    loss: Loss, W: LowRank, b: np.ndarray, blocks: Iterable[Block]
+) -> list[Any]:
+    """[value, X'R B, R'X A, R'1] for W = A B', in time proportional to its width."""
+    value = 0.0
+    left, right, g = np.zeros(W.left.shape), np.zeros(W.right.shape), np.zeros(len(b))
+    for block in blocks:
+        projected = block.project(W.left)
+        scores = block.scores(W, b, projected)
+        value += loss.evaluate(scores, block.rows.y, block.rows.weight).value
+        R = _residuals(loss, block, scores, g)
+        block.add_left_gradient(left, R, W.right)
+        block.add_right_gradient(right, R, projected)
+    return [value, left, right, g]
+
+
+def sum_restricted_gradients(
+    loss: Loss,
+    support: str,
+    atoms: LowRank,
+    theta: np.ndarray,
+    b: np.ndarray,
+    blocks: Iterable[Block],
+) -> list[Any]:
+    """[value, diag(U'X'R V), R'1] for W = U diag(theta) V', from projections X U kept by name."""
+    W = LowRank(atoms.left, atoms.right * theta)
+    value, slopes, g = 0.0, np.zeros(len(theta)), np.zeros(len(b))
+    for block in blocks:
+        name, projected = block.scratch.get("projections", (None, None))
+        if name != support:
+            projected = block.project(W.left)
+            if projected.nbytes <= max(block.rows.nbytes, PROJECTION_BYTES):
+                block.scratch["projections"] = support, projected
+        scores = block.scores(W, b, projected)
+        value += loss.evaluate(scores, block.rows.y, block.rows.weight).value
+        R = _residuals(loss, block, scores, g)
+        slopes += np.einsum("ij,ij->j", projected, block.columns.mix(R, atoms.right))
+    return [value, slopes, g]
+
+
+def sum_gradient_products(
+    loss: Loss,
+    point: Coefficients,
+    repair: Repair | None,
+    vectors: np.ndarray,
+    transposed: bool,
+    blocks: Iterable[Block],
+) -> list[Any]:
+    """[X'R V or R'X U, R'1]: the gradient times a block of vectors, without the gradient."""
+    W, b = point
+    product = np.zeros((W.shape[1 if transposed else 0], vectors.shape[1]))
+    g = np.zeros(len(b))
+    for block in blocks:
+        scores = block.scores(W, b)
+        loss.evaluate(scores, block.rows.y, block.rows.weight)
+        if repair is not None:
+            scores += _repairs(loss, block, repair)
+        R = _residuals(loss, block, scores, g)
+        if transposed:
+            block.add_right_gradient(product, R, block.project(vectors))
+        else:
+            block.add_left_gradient(product, R, vectors)
+    return [product, g]
+
+
+def weigh(block: Block, R: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Multiply R by the rows' weights, in place, and add its columns to `sums`."""
+    if block.rows.weighted:
+        R *= block.rows.weight.astype(R.dtype)[:, None]
+    block.columns.add_sums(sums, R, np.ones(len(R), R.dtype))
+    return R
+
+
+def as_tally(sums: np.ndarray, weight: float) -> Tally:
+    return Tally(*(sums / weight).tolist())
+
+
+def _residuals(loss: Loss, block: Block, means: np.ndarray, g: np.ndarray) -> np.ndarray:
+    loss.subtract_targets(means, block.rows.y)
+    return weigh(block, means, g)
+
+
+def _repairs(loss: Loss, block: Block, repair: Repair) -> np.ndarray:
+    index = block.columns.index
+    taken = np.zeros((len(block.rows), block.columns.width), np.float32)
+    loss.subtract_targets(taken, block.rows.y)
+    taken *= repair.take[index]
+    return taken - taken.sum(axis=1, keepdims=True) * repair.give[index] + repair.shift[index]

@@ -1,0 +1,94 @@
+"""First and second moments of the data, added up without losing digits to large offsets."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse
+
+from dtrace._losses import Loss
+from dtrace._risks.blocks import Block, OwnColumns, SharedColumns
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted sums over rows of z = x - origin.
+
+    `total` is the sum of y in each of the K columns. `by_target` is Z'Y and `by_task` the sum of z
+    in each task; both are None for a model too wide to hold them.
+    """
+
+    origin: np.ndarray
+    weight: float
+    first: np.ndarray
+    second: np.ndarray
+    total: np.ndarray
+    task_weight: np.ndarray
+    by_target: np.ndarray | None
+    by_task: np.ndarray | None
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.origin + self.first / self.weight
+
+    def about(self, origin: np.ndarray) -> "Moments":
+        shift = self.origin - origin
+        moved = replace(
+            self,
+            origin=origin,
+            first=self.first + self.weight * shift,
+            second=self.second + shift * (2 * self.first + self.weight * shift),
+        )
+        if self.by_target is None or self.by_task is None:
+            return moved
+        return replace(
+            moved,
+            by_target=self.by_target + np.outer(shift, self.total),
+            by_task=self.by_task + np.outer(shift, self.task_weight),
+        )
+
+    def __add__(self, other: "Moments") -> "Moments":
+        theirs = vars(other.about(self.origin))
+        sums = {
+            name: None if mine is None else mine + theirs[name]
+            for name, mine in vars(self).items()
+            if name != "origin"
+        }
+        return replace(self, **sums)
+
+
+def sum_moments(
+    loss: Loss, n_features: int, offsets: np.ndarray, wide: bool, blocks: Iterable[Block]
+) -> Moments:
+    n_columns, n_tasks = int(offsets[-1]), len(offsets) - 1
+    origin = None
+    first, second = np.zeros((2, n_features))
+    total = np.zeros(n_columns)
+    task_weight = np.zeros(n_tasks)
+    by_target = None if wide else np.zeros((n_features, n_columns))
+    by_task = None if wide else np.zeros((n_features, n_tasks))
+
+    for block in blocks:
+        rows, features, columns = block.rows, block.features, block.columns
+        sparse = scipy.sparse.issparse(rows.X)
+        if origin is None:
+            origin = np.zeros(n_features) if sparse else rows.X.mean(axis=0, dtype=float)
+        Z = rows.X.astype(float) if sparse else rows.X - origin
+        Y = loss.targets(rows.y, columns.width)
+        sums = rows.weight @ Z
+        first[features] += sums
+        columns.add_sums(total, Y, rows.weight)
+        np.add.at(task_weight, rows.task, rows.weight)
+        if by_target is not None and by_task is not None:
+            columns.add_product(by_target, Z, Y * rows.weight[:, None], features)
+            if isinstance(columns, SharedColumns):
+                by_task[features, rows.task[0]] += sums
+            else:
+                tasks = OwnColumns.of(rows.task[:, None])
+                tasks.add_product(by_task, Z, rows.weight[:, None], features)
+        Z = Z.power(2) if sparse else np.square(Z, out=Z)
+        second[features] += rows.weight @ Z
+
+    assert origin is not None
+    weight = float(task_weight.sum())
+    return Moments(origin, weight, first, second, total, task_weight, by_target, by_task)

@@ -1,0 +1,130 @@
+"""Building risks over a data set: the statistics pass, and the choices that memory dictates."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from dtrace._data import Dataset
+from dtrace._data.schema import Examples
+from dtrace._engine import Engine
+from dtrace._losses import Loss
+from dtrace._risks.blocks import Block
+from dtrace._risks.drawing import Drawn, Lottery
+from dtrace._risks.empirical import EmpiricalRisk
+from dtrace._risks.frame import Frame, spread
+from dtrace._risks.gram import Gram, GramRisk, sum_grams
+from dtrace._risks.moments import sum_moments
+from dtrace._risks.sample import Sample, estimate_covariance
+from dtrace._risks.sweeps import Encoding, EngineSweep, Journal, Meter
+
+FIRST_SAMPLE, LARGEST_SAMPLE, SAMPLE_BYTES = 20_000, 60_000, 2**28
+COVARIANCE_ROWS = 10_000
+# A model on the sample pays if the sample is this small a share of the rows, yet has this many
+# rows for each column and each feature.
+SAMPLE_SHARE, ROWS_A_COLUMN, ROWS_A_FEATURE = 1 / 3, 8, 2
+
+
+@dataclass
+class RiskSource:
+    """Makes the risk over all rows, or over the training rows of one split.
+
+    `column_weights` is the encoded weight of each class, or of each task in its first column.
+    """
+
+    dataset: Dataset
+    engine: Engine
+    encoding: Encoding
+    loss: Loss
+    column_weights: np.ndarray
+    fit_intercept: bool
+    standardize: bool
+    gram: bool
+    wide: bool
+    seed: int
+    meter: Meter
+    journal: Journal | None = None
+
+    def __post_init__(self) -> None:
+        self.engine.prepare(self.encoding)
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the risks will have a sample to build a model on."""
+        return not self.gram and self._sample_sizes()[0] > 0
+
+    def risk(self, split: int | None = None) -> EmpiricalRisk | GramRisk:
+        if not self.gram:
+            return self._empirical(split)
+        whole, *left_out = self._grams
+        gram = whole if split is None else whole - left_out[split]
+        _require_weight(gram.weight, whole.weight)
+        return GramRisk(gram, fit_intercept=self.fit_intercept, standardize=self.standardize)
+
+    @cached_property
+    def _grams(self) -> list[Gram]:
+        sweep = EngineSweep(self.engine, self.meter)
+        return sweep(partial(sum_grams, self.dataset.n_features), "gram")
+
+    def _empirical(self, split: int | None) -> EmpiricalRisk:
+        d, offsets = self.dataset.n_features, self.encoding.schema.offsets
+        first, largest = self._sample_sizes()
+        lottery = Lottery.favouring_rare(self.seed, self.column_weights, offsets)
+        sweep = EngineSweep(self.engine, self.meter, split)
+        mapper = partial(_sum_statistics, self.loss, d, self.wide, lottery, largest)
+        moments, drawn = sweep(mapper, "statistics")
+        _require_weight(moments.weight, self.column_weights.sum())
+        pool = drawn.in_order()
+
+        mean = moments.mean
+        variance = np.maximum(moments.about(mean).second / moments.weight, 0)
+        scale = spread(variance, mean) if self.standardize else None
+        frame = Frame(mean if self.fit_intercept else np.zeros(d), scale)
+        variance += (mean - frame.mean) ** 2
+        # Small residuals of large targets need all the digits there are.
+        single = self.dataset.dtype == np.float32 and not self.loss.quadratic
+        risk = EmpiricalRisk(
+            self.loss,
+            replace(sweep, journal=self.journal),
+            moments,
+            offsets,
+            frame,
+            fit_intercept=self.fit_intercept,
+            dtype=np.float32 if single else np.float64,
+            covariance=lambda: estimate_covariance(
+                lottery.draw(pool, min(largest, max(COVARIANCE_ROWS, 8 * d))), frame, variance
+            ),
+        )
+        if first:
+            risk.drawn = Sample(risk, pool, lottery, first, largest)
+        return risk
+
+    def _sample_sizes(self) -> tuple[int, int]:
+        """The size that a model starts from, or 0 for no model, and the size to draw."""
+        n, d, schema = self.dataset.n_rows, self.dataset.n_features, self.encoding.schema
+        if self.wide:
+            return 0, 0
+        part = self.dataset._parts[0]
+        # Beside each row, a model keeps its scores and their means.
+        row_bytes = part.nbytes / part.count + 8 * np.diff(schema.offsets).max() / 3
+        room = int(SAMPLE_BYTES / row_bytes)
+        largest = min(LARGEST_SAMPLE, int(n * SAMPLE_SHARE), room)
+        needed = max(ROWS_A_COLUMN * schema.n_columns, ROWS_A_FEATURE * d, 1_000)
+        if largest < needed:
+            return 0, min(2 * COVARIANCE_ROWS, room)
+        return min(largest, max(needed, min(FIRST_SAMPLE, n // 10))), largest
+
+
+def _sum_statistics(
+    loss: Loss, n_features: int, wide: bool, lottery: Lottery, size: int, blocks: Iterable[Block]
+) -> list[Any]:
+    drawn: list[Examples] = []
+    blocks = lottery.tap(blocks, size, n_features, drawn)
+    return [sum_moments(loss, n_features, lottery.offsets, wide, blocks), Drawn(tuple(drawn))]
+
+
+def _require_weight(weight: float, whole: float) -> None:
+    if weight <= 1e-12 * whole:
+        raise ValueError("a split has no training rows with a positive weight")

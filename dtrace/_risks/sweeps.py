@@ -1,0 +1,128 @@
+"""Where a risk's rows are: behind the engine, or in the driver's own memory."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, Protocol
+
+import numpy as np
+
+from dtrace._data import Rows
+from dtrace._data.folds import TRAIN, Folds
+from dtrace._data.schema import Examples, Schema
+from dtrace._engine import Engine, local_map, local_threads
+from dtrace._risks.base import OutOfPasses
+from dtrace._risks.blocks import Block, cut
+
+#: Sums something over blocks. It is a partial of a module-level function, so that it can travel.
+Mapper = Callable[[Iterable[Block]], Any]
+
+
+def add(a: Any, b: Any) -> Any:
+    """Add numbers, arrays, or lists of them."""
+    return [add(x, y) for x, y in zip(a, b, strict=True)] if isinstance(a, list) else a + b
+
+
+class Sweep(Protocol):
+    def __call__(self, mapper: Mapper, name: str) -> Any:
+        """Run the mapper over all rows, and add up what it returns."""
+
+
+class Journal(Protocol):
+    """Remembers passes, so that a resumed fit need not repeat them."""
+
+    def recall(self, request: object) -> Any | None: ...
+
+    def note(self, request: object, answer: Any) -> None: ...
+
+
+@dataclass
+class Meter:
+    """The passes and rounds of a whole job, and the count at which passes are refused."""
+
+    passes: int = 0
+    rounds: int = 0
+    limit: float = np.inf
+
+
+@dataclass(frozen=True)
+class Chunk:
+    blocks: list[Block]
+    nbytes: int
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Turns the rows that were read into the blocks that workers keep.
+
+    `unit` is the weight that becomes 1, which keeps products within the range of float32.
+    `projections` reserves room to cache X U beside X.
+    """
+
+    schema: Schema
+    unit: float
+    class_weight: np.ndarray | None = None
+    folds: Folds | None = None
+    projections: bool = False
+
+    def __call__(self, rows: Rows) -> Chunk:
+        y, task = self.schema.encode(rows)
+        weight = np.ones(rows.count) if rows.weight is None else rows.weight
+        if self.class_weight is not None:
+            weight = weight * self.class_weight[self.schema.class_codes(rows, weight == 0)]
+        weight = weight / self.unit
+        index = np.arange(rows.start, rows.start + rows.count)
+        roles = np.zeros((rows.count, 0), np.int8) if self.folds is None else self.folds.roles(rows)
+        examples = Examples(rows.X, y, task, weight, index, roles, bool((weight != 1).any()))
+        blocks = cut(examples, self.schema.offsets)
+        size = examples.nbytes + sum(block.overhead for block in blocks)
+        return Chunk(blocks, size * (2 if self.projections else 1))
+
+
+@dataclass(frozen=True)
+class EngineSweep:
+    """A pass over the data set, or over the training rows of one split."""
+
+    engine: Engine
+    meter: Meter
+    split: int | None = None
+    journal: Journal | None = None
+
+    def __call__(self, mapper: Mapper, name: str) -> Any:
+        if self.journal is not None and (answer := self.journal.recall(mapper)) is not None:
+            return answer
+        if self.meter.passes >= self.meter.limit:
+            raise OutOfPasses
+        before = self.engine.rounds
+        answer = self.engine.map_reduce(partial(_over_chunks, mapper, self.split), add, name=name)
+        self.meter.passes += 1
+        self.meter.rounds += self.engine.rounds - before
+        if self.journal is not None:
+            self.journal.note(mapper, answer)
+        return answer
+
+
+class LocalSweep:
+    """A sweep over blocks in the driver's memory, on its threads."""
+
+    def __init__(self, blocks: list[Block]) -> None:
+        count = min(local_threads(), len(blocks))
+        self.blocks = blocks
+        self.shares = [blocks[start::count] for start in range(count)]
+
+    def __call__(self, mapper: Mapper, name: str) -> Any:
+        return reduce(add, local_map(mapper, self.shares))
+
+
+def in_role(block: Block, split: int, role: int) -> Block:
+    """The block with no weight on the rows that have another role in this split."""
+    rows = block.rows
+    weight = rows.weight * (rows.roles[:, split] == role)
+    return replace(block, rows=replace(rows, weight=weight, weighted=True))
+
+
+def _over_chunks(mapper: Mapper, split: int | None, chunks: Iterable[Chunk]) -> Any:
+    blocks: Iterator[Block] = (block for chunk in chunks for block in chunk.blocks)
+    if split is not None:
+        blocks = (in_role(block, split, TRAIN) for block in blocks)
+    return mapper(blocks)

@@ -1,0 +1,66 @@
+"""What a solver is: a rule that takes one state to the next. `loop` runs it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+from dtrace._risks import Evaluation, Point, Risk
+from dtrace.penalties import Penalty
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise phi + alpha Omega or, given a radius, phi with Omega <= radius and alpha = 0."""
+
+    risk: Risk
+    penalty: Penalty
+    alpha: float
+    tol: float
+    radius: float | None = None
+
+    def objective(self, state: "State") -> float:
+        return state.evaluation.value + self.alpha * state.point.norm
+
+
+@dataclass(frozen=True)
+class State:
+    """A point and the risk there. Solvers subclass it to carry whatever else they remember.
+
+    A state is the checkpoint, so it holds only numbers, arrays, tuples, dicts and dataclasses of
+    these, and a step never changes one in place. `counts` are totals to report, such as pivots.
+    """
+
+    point: Point
+    evaluation: Evaluation
+    counts: dict[str, int] = field(default_factory=dict, kw_only=True)
+
+
+S = TypeVar("S", bound=State)
+
+
+class Solver(ABC, Generic[S]):
+    #: How many steps in a row may bring no progress before the solver counts as stalled.
+    patience = 10
+    #: How many alphas of a path `step_many` can advance with one pass.
+    overlap = 1
+    #: Whether the method needs float64 whatever the data's precision.
+    needs_double = False
+
+    def guess(self, problem: Problem, null: Point) -> Point:
+        """A better first point than W = 0, if one can be had without a pass."""
+        return null
+
+    @abstractmethod
+    def start(self, problem: Problem, state: State) -> S:
+        """This solver's state at a point that may come from another alpha or another solver."""
+
+    @abstractmethod
+    def step(self, problem: Problem, state: S, gap: float) -> S:
+        """The next state. `gap` is the present relative gap, which exceeds the tolerance."""
+
+    def step_many(self, work: Sequence[tuple[Problem, S, float]]) -> list[S]:
+        return [self.step(*each) for each in work]
+
+
+AnySolver = Solver[Any]

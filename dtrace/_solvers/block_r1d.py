@@ -1,0 +1,77 @@
+"""Rank-one descent with many atoms a step, and a correction that lets the atoms move."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtrace._linalg import LowRank, leading_pairs, svd
+from dtrace._risks import Point
+from dtrace._solvers.atoms import curvatures
+from dtrace._solvers.base import Problem, Solver, State
+from dtrace._solvers.factors import Factors
+from dtrace._solvers.lbfgs import lbfgs
+
+NEW_ATOMS = 32
+# A wide model's new atoms may take this much memory at once.
+NEW_ATOM_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class BlockState(State):
+    """`boldness` scales the changes of support, and falls when they did harm."""
+
+    boldness: float = 1.0
+
+
+@dataclass(frozen=True)
+class BlockR1D(Solver[BlockState]):
+    """`corrections` is the number of restricted evaluations between two full gradients."""
+
+    corrections: int = 12
+
+    def start(self, problem: Problem, state: State) -> BlockState:
+        return BlockState(state.point, state.evaluation)
+
+    def step(self, problem: Problem, state: BlockState, gap: float) -> BlockState:
+        risk, alpha, found = problem.risk, problem.alpha, state.evaluation
+        U, theta, V = svd(state.point.W)
+
+        # 1. Drop the atoms that a Newton step in their own weight would take to zero.
+        slopes = alpha + np.einsum("ij,ij->j", U, found.G @ V)
+        kept = theta * curvatures(problem, U, V, found) > state.boldness * slopes
+        kept &= theta > 1e-9 * theta.max(initial=0)
+        U, theta, V = U[:, kept], theta[kept], V[:, kept]
+
+        # 2. Add every new singular pair of -G above alpha, at half its Newton step.
+        most = min(max(NEW_ATOMS, len(theta)), max(NEW_ATOM_BYTES // (8 * sum(risk.shape)), 4))
+        left, values, right = leading_pairs(found.G, most, U, V)
+        left, values, right = (
+            -left[:, values > alpha],
+            values[values > alpha],
+            right[:, values > alpha],
+        )
+        weights = state.boldness / 2 * (values - alpha) / curvatures(problem, left, right, found)
+        roots = np.sqrt(np.concatenate([theta, weights]))
+        A, B = np.hstack([U, left]) * roots, np.hstack([V, right]) * roots
+        del U, left
+
+        # 3. Correct on this support, letting the atoms move. Once it has settled, keep at it.
+        settled = kept.all() and not len(values)
+        factors = Factors(problem, A, B, found)
+        x, value = lbfgs(
+            factors.objective,
+            factors.pack(A, B, state.point.b),
+            factors.precondition,
+            evaluations=self.corrections * (3 if settled else 1),
+            noise=risk.noise,
+            reduction=0.2 * problem.tol / gap,
+        )
+        before = problem.objective(state)
+        if not value <= before + risk.noise(before):
+            return replace(state, boldness=state.boldness / 8)
+
+        # 4. Return to orthonormal atoms, and take the full gradient there.
+        A, B, b = factors.unpack(x)
+        U, theta, V = svd(LowRank(A, B))
+        point = Point(LowRank(U * theta, V), b.copy(), float(theta.sum()))
+        return BlockState(point, risk.evaluate(point), min(2 * state.boldness, 1.0))

@@ -1,0 +1,183 @@
+"""The one loop that runs every solver. It owns the stopping rules and the check for NaN."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from dtrace._linalg import rank
+from dtrace._risks import OutOfPasses, Point
+from dtrace._solvers.base import AnySolver, Problem, S, Solver, State
+from dtrace._solvers.certificate import relative_gap
+from dtrace._solvers.result import Reason, Record
+
+# Steps on a Gram matrix cost no passes, so they need a limit of their own.
+MAX_STEPS = 100_000
+# A long history is thinned to every other record.
+MAX_RECORDS = 4_000
+
+
+@dataclass(frozen=True)
+class Solution:
+    point: Point
+    objective: float
+    gap: float
+    reason: Reason
+    history: tuple[Record, ...]
+    counts: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Run:
+    """One problem on its way: where the solver is, and the best point certified so far."""
+
+    state: State
+    gap: float
+    best: Solution
+    lowest: float
+    idle: int = 0
+    steps: int = 0
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A whole path on its way, in the order of its problems. This is what a checkpoint holds."""
+
+    runs: tuple[Run | Solution, ...]
+    latest: State
+    double: bool = False
+
+
+class Monitor(Protocol):
+    def record(self, problem: Problem, state: State, gap: float, rank: int) -> Record:
+        """Note a new certificate."""
+
+    def reached(self, progress: Progress) -> None:
+        """Note a state from which the loop could go on."""
+
+
+def solve(
+    solver: AnySolver, problems: Sequence[Problem], start: Point | Progress, monitor: Monitor
+) -> list[Solution]:
+    """Solve problems on one risk, each warm-started from the one before."""
+    risk = problems[0].risk
+    if solver.needs_double or (isinstance(start, Progress) and start.double):
+        risk.use_double()
+    progress = start if isinstance(start, Progress) else None
+    if progress is None:
+        assert isinstance(start, Point)
+        progress = Progress((), State(start, risk.evaluate(start)))
+        progress = _admit(solver, problems, progress, monitor)
+
+    try:
+        while len(progress.runs) < len(problems) or _active(progress):
+            monitor.reached(progress)
+            progress = _admit(solver, problems, progress, monitor)
+            progress = _advance(solver, problems, progress, monitor)
+    except OutOfPasses:
+        pass
+    else:
+        monitor.reached(progress)
+
+    solutions = [run.best if isinstance(run, Run) else run for run in progress.runs]
+    for problem in problems[len(solutions) :]:
+        try:
+            gap = relative_gap(problem, progress.latest)
+        except OutOfPasses:
+            gap = 1.0
+        solutions.append(_begin(problem, progress.latest, gap, monitor).best)
+    return solutions
+
+
+def improve(solver: Solver[S], problem: Problem, state: State, max_steps: int) -> S:
+    """Take at least one step on a model, and more until its gap is within the tolerance."""
+    current = solver.start(problem, state)
+    gap = best = relative_gap(problem, current)
+    lowest, idle = problem.objective(current), 0
+    for _ in range(max_steps):
+        current = solver.step(problem, current, max(gap, problem.tol))
+        gap, objective = relative_gap(problem, current), problem.objective(current)
+        idle = 0 if _progressed(problem, objective, lowest, gap, best) else idle + 1
+        best, lowest = min(best, gap), min(lowest, objective)
+        if gap <= problem.tol or idle > solver.patience // 5:
+            break
+    return current
+
+
+def _admit(
+    solver: AnySolver, problems: Sequence[Problem], progress: Progress, monitor: Monitor
+) -> Progress:
+    """Start the next problem from the newest state, if the solver has room for it."""
+    if len(progress.runs) == len(problems) or len(_active(progress)) >= solver.overlap:
+        return progress
+    problem = problems[len(progress.runs)]
+    state = solver.start(problem, replace(progress.latest, counts={}))
+    run = _begin(problem, state, relative_gap(problem, state), monitor)
+    return replace(progress, runs=(*progress.runs, _settle(run, solver)), latest=state)
+
+
+def _advance(
+    solver: AnySolver, problems: Sequence[Problem], progress: Progress, monitor: Monitor
+) -> Progress:
+    """Take one step on every problem under way."""
+    active, runs = _active(progress), list(progress.runs)
+    states = solver.step_many([(problems[i], run.state, run.gap) for i, run in active.items()])
+    for (i, run), state in zip(active.items(), states, strict=True):
+        problem = problems[i]
+        run = _certify(problem, run, state, monitor)
+        if run.idle > min(solver.patience, 3) and problem.risk.use_double():
+            # Rounding may be what holds the solver back.
+            progress = replace(progress, double=True)
+            state = solver.start(problem, State(state.point, problem.risk.evaluate(state.point)))
+            run = replace(_certify(problem, run, state, monitor), idle=0)
+        runs[i] = _settle(run, solver)
+        if i == len(runs) - 1:
+            progress = replace(progress, latest=state)
+    return replace(progress, runs=tuple(runs))
+
+
+def _begin(problem: Problem, state: State, gap: float, monitor: Monitor) -> Run:
+    objective = problem.objective(state)
+    if not np.isfinite(objective + gap):
+        raise FloatingPointError(
+            "the objective is not finite: the features or targets are too large for floating "
+            "point, or the penalty returned NaN"
+        )
+    record = monitor.record(problem, state, gap, rank(state.point.W))
+    reason: Reason = "converged" if gap <= problem.tol else "max_passes"
+    best = Solution(state.point, objective, gap, reason, (record,), state.counts)
+    return Run(state, gap, best, objective)
+
+
+def _certify(problem: Problem, run: Run, state: State, monitor: Monitor) -> Run:
+    new = _begin(problem, state, relative_gap(problem, state), monitor)
+    history = run.best.history[:: 1 + (len(run.best.history) >= MAX_RECORDS)] + new.best.history
+    # Every certificate bounds the same optimum, so a lower objective inherits the better bound.
+    best = new.best if new.gap <= run.best.gap else run.best
+    if best is run.best and new.lowest < run.best.objective:
+        best = replace(run.best, point=state.point, objective=new.lowest)
+    moved = _progressed(problem, new.lowest, run.lowest, new.gap, run.best.gap)
+    return replace(
+        new,
+        best=replace(best, history=history, counts=state.counts),
+        lowest=min(new.lowest, run.lowest),
+        idle=0 if moved else run.idle + 1,
+        steps=run.steps + 1,
+    )
+
+
+def _progressed(problem: Problem, objective: float, lowest: float, gap: float, best: float) -> bool:
+    return gap < 0.99 * best or objective < lowest - problem.risk.noise(lowest)
+
+
+def _settle(run: Run, solver: AnySolver) -> Run | Solution:
+    if run.best.reason == "converged":
+        return run.best
+    if run.idle > solver.patience or run.steps >= MAX_STEPS:
+        return replace(run.best, reason="stalled")
+    return run
+
+
+def _active(progress: Progress) -> dict[int, Run]:
+    return {i: run for i, run in enumerate(progress.runs) if isinstance(run, Run)}

@@ -1,0 +1,6 @@
+"""Penalties. Pass one as `penalty=`, or subclass `Penalty` to add your own."""
+
+from dtrace.penalties._base import Penalty
+from dtrace.penalties._trace import Trace
+
+__all__ = ["Penalty", "Trace"]

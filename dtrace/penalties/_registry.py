@@ -1,0 +1,45 @@
+"""Penalties by name, and as plain data for saved models and checkpoints."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from dtrace.penalties._base import Penalty
+from dtrace.penalties._trace import Trace
+
+NAMED: dict[str, type[Penalty]] = {"trace": Trace}
+BUILT_IN: dict[str, type[Penalty]] = {kind.__name__: kind for kind in (Trace,)}
+
+
+def resolve(penalty: object) -> Penalty:
+    if isinstance(penalty, Penalty):
+        return penalty
+    if isinstance(penalty, str) and penalty in NAMED:
+        return NAMED[penalty]()
+    names = ", ".join(map(repr, NAMED))
+    raise ValueError(f"penalty must be {names} or a dtrace.penalties.Penalty, not {penalty!r}")
+
+
+def describe(penalty: Penalty) -> dict[str, Any]:
+    """The class name and, for a built-in penalty, the arguments that make it again."""
+    name = type(penalty).__name__
+    if BUILT_IN.get(name) is not type(penalty):
+        return {"custom": repr(penalty)}
+    return {"name": name, "settings": {k: v for k, v in vars(penalty).items() if k[0] != "_"}}
+
+
+def restore(description: dict[str, Any]) -> Penalty | str:
+    """The penalty described. A user's own class is code, so only its repr was kept."""
+    if "custom" in description:
+        return description["custom"]
+    return BUILT_IN[description["name"]](**description["settings"])
+
+
+def fingerprint(penalty: Penalty) -> str:
+    """Short text that is the same for equal penalties, in any process and any release."""
+    text = json.dumps(describe(penalty), sort_keys=True, default=lambda a: np.asarray(a).tolist())
+    if len(text) <= 120:
+        return text
+    return f"{type(penalty).__name__} {hashlib.sha256(text.encode()).hexdigest()[:12]}"
