@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from dtrace.penalties._base import Penalty
+from dtrace.penalties._sparse import L1, Group
 from dtrace.penalties._trace import Trace
 
-NAMED: dict[str, type[Penalty]] = {"trace": Trace}
-BUILT_IN: dict[str, type[Penalty]] = {kind.__name__: kind for kind in (Trace,)}
+NAMED: dict[str, type[Penalty]] = {"trace": Trace, "l1": L1, "group": Group}
+BUILT_IN: dict[str, type[Penalty]] = {kind.__name__: kind for kind in (Trace, L1, Group)}
 
 
 def resolve(penalty: object) -> Penalty:
