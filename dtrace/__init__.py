@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from dtrace._version import __version__
 
 if TYPE_CHECKING:
-    from dtrace import penalties
+    from dtrace import datasets, penalties
     from dtrace._data import Dataset, open_dataset, write_dataset
     from dtrace._estimators import (
         LinearRegression,
@@ -27,6 +27,7 @@ __all__ = [
     "LogisticRegressionCV",
     "Result",
     "__version__",
+    "datasets",
     "load",
     "open_dataset",
     "path",
@@ -35,7 +36,7 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that the command line starts without Dask or scikit-learn.
-_SUBMODULES = ("penalties",)
+_SUBMODULES = ("datasets", "penalties")
 _HOMES = {
     "Dataset": "_data",
     "open_dataset": "_data",
