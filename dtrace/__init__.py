@@ -36,7 +36,7 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that the command line starts without Dask or scikit-learn.
-_SUBMODULES = ("datasets", "penalties")
+_SUBMODULES = ("datasets", "penalties", "plots")
 _HOMES = {
     "Dataset": "_data",
     "open_dataset": "_data",

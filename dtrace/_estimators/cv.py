@@ -37,6 +37,9 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
     alphas_ : ndarray of shape (n_alphas,)
     scores_ : ndarray of shape (n_alphas, n_splits_)
         The chosen penalty's path, and its scores.
+    path_summary_ : dict
+        That path on the first split, one row an alpha: up to 50 "singular_values", and the
+        "coefficients" (their norms, if a feature has several) of the strongest 50 "features".
     cv_results_ : dict
         Every candidate's scores, ready for `pandas.DataFrame`.
     result_ : dtrace.Result

@@ -15,6 +15,7 @@ from dtrace._engine import Engine
 from dtrace._estimators.base import check_features
 from dtrace._estimators.fitting import Trainable, warn_if_short
 from dtrace._estimators.paths import grid
+from dtrace._estimators.profiles import summarise_path
 from dtrace._estimators.scoring import Scoring
 from dtrace._estimators.splits import make_folds
 from dtrace._estimators.training import Fit, Training
@@ -70,6 +71,7 @@ class AlphaSearch(Trainable):
         self.penalty_ = given[which]
         self.alphas_ = np.array(search.alphas[which])
         self.scores_ = scores[which]
+        self.path_summary_ = search.summaries[which]
         self.n_splits_ = scores.shape[2]
         self.best_score_ = float(scores[which, place].mean())
         self.scoring_ = name
@@ -116,6 +118,8 @@ class _Search:
         self._alpha_max = training.remember("alpha_max", self._find_alpha_max)
         self.alphas = [grid(training.parameters, each) for each in self._alpha_max]
         self.results: list[Result] = []
+        #: For each penalty, the outline of its path on the first split.
+        self.summaries: list[dict[str, Any]] = []
 
     def over_folds(self, folds: Folds) -> np.ndarray:
         # From a Gram matrix, all folds can be scored in one pass. Otherwise passes are many
@@ -145,27 +149,33 @@ class _Search:
         scores = []
         for batch in batches:
             compute = partial(self._score, engine, folds, splits, batch)
-            found, results = self._training.remember(f"scores {splits} {batch}", compute)
+            found, results, summaries = self._training.remember(f"scores {splits} {batch}", compute)
             scores.append(found)
             self.results += results
+            self.summaries += summaries
         return np.concatenate(scores)
 
     def _score(
         self, engine: Engine, folds: Folds | None, splits: list[int], batch: list[int]
-    ) -> tuple[np.ndarray, list[Result]]:
+    ) -> tuple[np.ndarray, list[Result], list[dict[str, Any]]]:
         training = self._training
         fits: dict[int, list[Fit]] = {split: [] for split in splits}
+        summaries = []
         for split in splits:
             risk = training.source.risk(split if folds else None)
             for which in batch:
                 stage = f"fold {split + 1}" + (f" penalty {which + 1}" if which else "")
                 path = self._penalties[which], self.alphas[which], self._alpha_max[which]
-                fits[split] += training.solve(risk, *path, stage=stage)
+                solved = training.solve(risk, *path, stage=stage)
+                fits[split] += solved
+                if split == 0:
+                    summaries.append(summarise_path([fit.predictor for fit in solved]))
         scores = self._scoring(engine, folds, fits)
         training.meter.passes += engine is training.engine
         training.meter.rounds += 1
         table = np.array([scores[split] for split in splits]).T.reshape(len(batch), -1, len(splits))
-        return table, [replace(fit.result, history=()) for each in fits.values() for fit in each]
+        results = [replace(fit.result, history=()) for each in fits.values() for fit in each]
+        return table, results, summaries
 
 
 def _describe(folds: Folds | None, held_out: Dataset | None, training: Training) -> str:

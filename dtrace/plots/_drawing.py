@@ -1,0 +1,72 @@
+"""What the displays share: their axes, their colours, and users' words drawn as plain text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from sklearn.utils.validation import check_is_fitted
+
+from dtrace._estimators.base import LinearModel
+
+GREY = "0.45"
+#: Text properties under which `$` and `\` mean themselves.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class Display:
+    ax_: Axes
+    figure_: Any
+
+    def _begin(self, ax: Axes | None) -> Axes:
+        if ax is None:
+            # Only here, so that a report needs neither pyplot's global state nor a screen.
+            from matplotlib import pyplot
+
+            ax = pyplot.subplots(layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+        self.ax_, self.figure_ = ax, ax.figure
+        return ax
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, LinearModel):
+        hint = "; for a pipeline, pass its last step" if hasattr(model, "steps") else ""
+        raise TypeError(f"expected a fitted dtrace model, not {type(model).__name__}{hint}")
+    check_is_fitted(model)
+
+
+def check_search(model: object, instead: str) -> None:
+    check_model(model)
+    if not hasattr(model, "cv_results_"):
+        raise TypeError(f"{type(model).__name__} was fitted at one alpha: {instead}")
+
+
+def shorten(value: object, limit: int = 28) -> str:
+    """One line of printable text. SVG cannot hold control characters."""
+    text = str(value)
+    text = text if len(text) <= limit else text[: limit - 1] + "…"
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any) -> None:
+    # The words go in afterwards, as matplotlib may drop a label that starts with an underscore.
+    box = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize="small", **options)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set(text=label, **PLAIN)
+
+
+def alpha_axis(ax: Axes) -> None:
+    """Largest alpha first, the way that a path is walked: models grow towards the right."""
+    ax.set(xscale="log", xlabel="alpha")
+    ax.xaxis.set_inverted(True)
+
+
+def mark_alpha(ax: Axes, alpha: float) -> Artist:
+    return ax.axvline(alpha, color=GREY, ls="--", lw=1, label=f"chosen alpha {alpha:.3g}")
+
+
+def say(ax: Axes, message: str) -> None:
+    """Explain why there is nothing to draw."""
+    ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", va="center", color=GREY)
+    ax.set_yticks([])
