@@ -25,7 +25,7 @@ def run(
 
     Example: dtrace-learn evaluate model.dtrace test.csv
     """
-    from dtrace._cli.scoring import measure
+    from dtrace._cli.metrics import measure
 
     options = import_options(columns, files, ignore_unknown=ignore_unknown)
     fitted = load_model(model, files)

@@ -13,6 +13,7 @@ from dtrace._cli.outputs import Output
 from dtrace._cli.training import Grid, Settings, save_model
 
 _alpha = partial(typer.Option, rich_help_panel="Choosing alpha")
+_WAYS = ("alpha", "alpha_ratio", "radius", "cv", "validation")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,9 @@ class Strength:
     cv: Annotated[
         int | None, _alpha(min=2, metavar="FOLDS", help="Or choose alpha by cross-validation.")
     ] = None
+    validation: Annotated[
+        list[str] | None, _alpha(metavar="DATA", help="Or choose it on these held-out rows.")
+    ] = None
     scoring: Annotated[
         str | None, _alpha(metavar="NAME", help="The metric for --cv, such as accuracy.")
     ] = None
@@ -33,17 +37,20 @@ class Strength:
         _alpha("--one-standard-error", help="Take the largest alpha that is about as good."),
     ] = None
 
+    @property
+    def is_searched(self) -> bool:
+        return bool(self.cv or self.validation)
+
     def parameters(self, grid: Grid) -> dict[str, Any]:
-        given = {name: value for name, value in asdict(self).items() if value is not None}
+        given = {name: value for name, value in asdict(self).items() if value not in (None, [])}
         given |= grid.parameters()
         flags = {name: "--" + name.replace("_", "-") for name in given}
-        ways = [
-            flags.pop(name) for name in ("alpha", "alpha_ratio", "radius", "cv") if name in given
-        ]
+        ways = [flags.pop(name) for name in _WAYS if name in given]
         if len(ways) > 1:
             raise ValueError(f"{ways[0]} and {ways[1]} both set the strength of the penalty")
-        if flags and self.cv is None:
-            raise ValueError(f"{next(iter(flags.values()))} needs --cv")
+        if flags and not self.is_searched:
+            raise ValueError(f"{next(iter(flags.values()))} needs --cv or --validation")
+        given.pop("validation", None)
         return given
 
 
@@ -65,7 +72,7 @@ def run(
 
     Example: dtrace-learn fit train.csv --target label --standardize --cv 5 --output model.dtrace
     """
-    from dtrace._cli.inputs import training_set
+    from dtrace._cli.inputs import training_set, validation_set
 
     options = import_options(columns, files, preparation)
     parameters = strength.parameters(grid)
@@ -73,9 +80,13 @@ def run(
         output, overwrite, files, inputs=[*data, settings.store, settings.checkpoint]
     )
     importing = training_set(data, options, settings.store, overwrite, destination.folder)
-    with cluster.connect() as client, importing as (dataset, regression):
-        suffix = "CV" if strength.cv else ""
-        model = settings.estimator(dataset, regression, client, suffix, **parameters).fit(dataset)
+    with (
+        cluster.connect() as client,
+        importing as (dataset, regression),
+        validation_set(strength.validation, options, dataset, destination.folder) as held_out,
+    ):
+        model = settings.estimator(dataset, regression, client, strength.is_searched, **parameters)
+        model.fit(dataset, **({} if held_out is None else {"validation": held_out}))
         with destination.staged() as draft:
             save_model(model, dataset, draft)
     size = {"rows": dataset.n_rows, "features": dataset.n_features}

@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import fsspec
@@ -79,6 +79,47 @@ def training_set(
         with tempfile.TemporaryDirectory(prefix=".dtrace-", dir=folder) as scratch:
             store = f"{scratch}/data.zarr"
             yield _with_purpose(_import(data, options, store, overwrite, is_kept=False), options)
+
+
+@contextmanager
+def validation_set(
+    data: Sequence[str] | None, options: Options, train: Dataset, folder: Path | None
+) -> Iterator[Dataset | None]:
+    """Held-out rows, encoded as the training rows were."""
+    recipe = stored_recipe(train._attributes)
+    if not data:
+        yield None
+    elif is_store(data, options):
+        # The flags for columns were for the training files, if there were any.
+        plain = Options(storage_options=options.storage_options)
+        dataset = open_store(data[0], plain if recipe else options)
+        check_encoding(dataset, recipe, with_target=True)
+        yield dataset
+    elif recipe is None:
+        raise ValueError(
+            f"{train._name} was not imported from files, so --validation needs a store"
+        )
+    else:
+        with tempfile.TemporaryDirectory(prefix=".dtrace-", dir=folder) as scratch:
+            with terminal.progress() as progress:
+                source = Source(data, options, like=replace(recipe, id=None), progress=progress)
+                import_files(source, f"{scratch}/data.zarr")
+            print_notes(source)
+            yield open_dataset(f"{scratch}/data.zarr")
+
+
+def check_encoding(dataset: Dataset, trained: Recipe | None, *, with_target: bool) -> None:
+    """Refuse a store whose own import gave its columns other meanings than in training."""
+    own = stored_recipe(dataset._attributes)
+    if own is None or trained is None:
+        return
+    remedy = "import it with --like, or give the files themselves"
+    has_other_targets = with_target and len(own.target) > 1 and own.target != trained.target
+    bases = {own.index_base, trained.index_base} - {None}
+    if own.levels != trained.levels or has_other_targets or len(bases) > 1:
+        raise ValueError(f"{dataset._name} was not encoded as the training data was: {remedy}")
+    if own.fill not in (None, trained.fill):
+        terminal.say("warning", f"{dataset._name} was filled otherwise than in training: {remedy}")
 
 
 def _import(

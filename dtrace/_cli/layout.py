@@ -1,35 +1,63 @@
 """Which columns the predictions have, and what they are called."""
 
+from collections.abc import Generator, Iterable
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
 
-from dtrace._cli.scoring import Scored, is_multilabel, recipe_of
+from dtrace._cli import terminal
+from dtrace._cli.scoring import Identified, recipe_of
 from dtrace._cli.tables import Column
+from dtrace._data import as_dataset
+
+_SCORES_A_CHUNK = 2**21
 
 
 class Layout:
     def __init__(self, model: Any, method: str, top_k: int | None, probabilities: bool) -> None:
-        self._method, self._top_k, self._probabilities = method, top_k, probabilities
-        self._has_one_label = is_classifier(model) and not is_multilabel(model)
-        self._names = model.classes_ if self._has_one_label else np.array(recipe_of(model).target)
+        self.n_rows = 0
+        self._model, self._method = model, method
+        self._top_k, self._probabilities = top_k, probabilities
+        schema = model._predictor.schema
+        self._has_one_label = schema.kind == "classes"
+        self._names = schema.classes if self._has_one_label else np.array(recipe_of(model).target)
+        if len(self._names) != schema.width:
+            self._names = np.arange(schema.width)  # The targets came from one array.
 
-    def columns(self, scored: Scored) -> list[Column]:
-        ids = [] if scored.ids is None else [Column("id", scored.ids, [scored.id_name])]
-        output = scored.output
+    def chunks(self, datasets: Iterable[Identified]) -> Generator[list[Column], None, None]:
+        for dataset, id_name, ids in datasets:
+            # With many classes, the scores of a chunk are far larger than its features.
+            most_rows = max(_SCORES_A_CHUNK // len(self._names), 16)
+            is_narrow = self._method == "transform" or (
+                self._method == "predict" and self._has_one_label
+            )
+            cut = dataset
+            if not is_narrow and dataset._parts[0].count > most_rows:
+                cut = as_dataset(dataset, chunk_rows=most_rows)
+                cut.feature_names = dataset.feature_names
+            with terminal.progress(dataset._parts[0].kind == "stored") as progress:
+                for rows, output in self._model._predict_chunks(cut, self._method):
+                    start, stop = rows.start, rows.start + rows.count
+                    columns = self._columns(output)
+                    if id_name:
+                        own: Any = (
+                            dataset._ids(start, rows.count) if ids is None else ids[start:stop]
+                        )
+                        columns.insert(0, Column("id", own, [id_name]))
+                    self.n_rows += rows.count
+                    progress("predicting", stop / dataset.n_rows)
+                    yield columns
+
+    def _columns(self, output: np.ndarray) -> list[Column]:
         if self._method == "transform":
             if not output.shape[1]:
                 raise ValueError("the model has rank 0, so there is no subspace to transform to")
             headers = [f"component_{n + 1}" for n in range(output.shape[1])]
-            return [*ids, Column("components", output, headers)]
+            return [Column("components", output, headers)]
         if self._method != "predict_proba":
-            return [
-                *ids,
-                self._named("prediction" if self._method == "predict" else "score", output),
-            ]
+            return [self._named("prediction" if self._method == "predict" else "score", output)]
 
-        columns = ids
+        columns = []
         if self._top_k:
             columns += self._likeliest(output, min(self._top_k, output.shape[1]))
         elif self._has_one_label:
@@ -41,11 +69,7 @@ class Layout:
     def _named(self, name: str, values: np.ndarray) -> Column:
         if values.ndim == 1:
             return Column(name, values)
-        return Column(name, values, [f"{name}:{label}" for label in self._labels(values)])
-
-    def _labels(self, values: np.ndarray) -> np.ndarray:
-        """Outputs that came from one array rather than named columns go by number."""
-        return self._names if len(self._names) == values.shape[1] else np.arange(values.shape[1])
+        return Column(name, values, [f"{name}:{label}" for label in self._names])
 
     def _likeliest(self, probabilities: np.ndarray, count: int) -> list[Column]:
         best = np.sort(np.argpartition(-probabilities, count - 1, axis=1)[:, :count], axis=1)
@@ -54,6 +78,6 @@ class Layout:
         ranks = range(1, count + 1)
         values = np.take_along_axis(probabilities, best, axis=1)
         return [
-            Column("top_labels", self._labels(probabilities)[best], [f"label_{n}" for n in ranks]),
+            Column("top_labels", self._names[best], [f"label_{n}" for n in ranks]),
             Column("top_probabilities", values, [f"probability_{n}" for n in ranks]),
         ]

@@ -82,7 +82,7 @@ class Output:
         if self._filesystem.exists(self._path):
             self._filesystem.rm(self._path, recursive=True)
         files = [file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file()]
-        # Object stores cannot rename, so the file that makes the folder readable goes last.
-        for name in sorted(files, key=lambda name: name == self._mark):
+        # Object stores cannot rename, so the index at the top, which readers open, goes last.
+        for name in sorted(files, key=lambda name: (-name.count("/"), name)):
             self._filesystem.makedirs(f"{self._path}/{name}".rpartition("/")[0], exist_ok=True)
             self._filesystem.put_file(str(draft / name), f"{self._path}/{name}")

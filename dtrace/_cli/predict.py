@@ -1,9 +1,9 @@
 """`dtrace-learn predict`"""
 
-from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -21,9 +21,6 @@ from dtrace._cli.flags import (
 )
 from dtrace._cli.models import load_model
 from dtrace._cli.outputs import Output
-
-if TYPE_CHECKING:
-    from dtrace._cli.tables import Column
 
 _what = partial(typer.Option, rich_help_panel="What to write")
 
@@ -79,33 +76,26 @@ def run(
     Example: dtrace-learn predict model.dtrace new.csv --id order --top-k 3 --output best.csv
     """
     from dtrace._cli.layout import Layout
-    from dtrace._cli.scoring import score
-    from dtrace._cli.tables import write_csv, writer_for
+    from dtrace._cli.scoring import datasets_for
+    from dtrace._cli.tables import PREDICTIONS_MARK, write_csv, writer_for
 
     options = import_options(columns, files, ignore_unknown=ignore_unknown)
     if output is not None:
         write = writer_for(terminal.without_credentials(output))
-        mark = "zarr.json" if output.rstrip("/").lower().endswith(".zarr") else None
+        mark = PREDICTIONS_MARK if output.rstrip("/").lower().endswith(".zarr") else None
         destination = Output(output, overwrite, files, inputs=[model, *data], mark=mark)
     elif terminal.prints_json:
         raise ValueError("--json prints a summary, so the predictions need --output")
     fitted = load_model(model, files)
     method = content.method(fitted)
     layout = Layout(fitted, method, content.top_k, content.probabilities)
-    n_rows = 0
-
-    def chunks() -> Iterator[list["Column"]]:
-        nonlocal n_rows
-        for scored in score(fitted, data, options, method):
-            n_rows += len(scored.output)
-            yield layout.columns(scored)
-
-    with cluster.connect() as client:
+    chunks = layout.chunks(datasets_for(fitted, data, options))
+    with cluster.connect() as client, closing(chunks):
         fitted.set_params(client=client)
         if output is None:
             with terminal.standard_output() as stream:
-                write_csv(stream, chunks())
+                write_csv(stream, chunks)
             return None
         with destination.staged() as draft:
-            write(draft, chunks())
-    return {"predictions": destination.name, "rows": n_rows}
+            write(draft, chunks)
+    return {"predictions": destination.name, "rows": layout.n_rows}

@@ -41,7 +41,7 @@ def run(
     Example: dtrace-learn report model.dtrace --data test.csv
     """
     from dtrace import plots
-    from dtrace._cli.scoring import measure
+    from dtrace._cli.metrics import measure
 
     options = import_options(columns, files, ignore_unknown=ignore_unknown)
     if output is None:

@@ -16,6 +16,9 @@ _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0b\uff0d\uff1d\uff20]")
 _NUMBER = re.compile(r"[-+][0-9]+(\.[0-9]*)?")
 _CHUNK_VALUES = 2**18
 
+# An empty group that tells predictions, which --overwrite may replace, from any other zarr store.
+PREDICTIONS_MARK = "dtrace_predictions/zarr.json"
+
 
 @dataclass(frozen=True)
 class Column:
@@ -77,7 +80,8 @@ def write_zarr(path: Path, chunks: Chunks) -> None:
     import zarr
     from zarr.codecs import Crc32cCodec, ZstdCodec
 
-    group = zarr.create_group(path, attributes={"dtrace_predictions": {"version": 1}})
+    group = zarr.create_group(path)
+    group.create_group(PREDICTIONS_MARK.partition("/")[0], attributes={"version": 1})
     arrays = {}
     for columns in chunks:
         for column in columns:

@@ -109,9 +109,10 @@ def jsonable(value: Any) -> Any:
 
 
 @contextmanager
-def progress() -> Iterator[Callable[[str, float], None]]:
+def progress(is_wanted: bool = True) -> Iterator[Callable[[str, float], None]]:
     """A function of a stage and the share done: a bar on a terminal, otherwise a line at times."""
-    if shows_progress and sys.stderr.isatty():
+    is_wanted = is_wanted and shows_progress
+    if is_wanted and sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress
 
@@ -123,7 +124,7 @@ def progress() -> Iterator[Callable[[str, float], None]]:
 
     def report(stage: str, done: float) -> None:
         nonlocal last
-        if shows_progress and time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+        if is_wanted and time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
             last = time.monotonic()
             step(f"{stage}: {done:.0%}")
 

@@ -41,7 +41,8 @@ class Settings:
 
     penalty: Annotated[str, _model(metavar="NAME", help=f"One of {_PENALTY_NAMES}.")] = "trace"
     l1_weight: Annotated[
-        float | None, _model(help="For sparse-trace and sparse-plus-low-rank.")
+        list[float] | None,
+        _model(metavar="W", help="For sparse-trace and sparse-plus-low-rank. Repeat it for --cv."),
     ] = None
     groups: Annotated[
         Path | None, _model(help="For latent-group: JSON lists of feature names or positions.")
@@ -83,17 +84,24 @@ class Settings:
             raise ValueError(f"--penalty must be one of {_PENALTY_NAMES}, not {self.penalty!r}")
         needed = _PENALTIES.get(self.penalty, ("", []))[1]
         for name in ("l1_weight", "groups", "k", "q"):
-            if (getattr(self, name) is not None) != (name in needed):
+            if (getattr(self, name) not in (None, [])) != (name in needed):
                 verb = "needs" if name in needed else "takes no"
                 raise ValueError(f"--penalty {self.penalty} {verb} --{name.replace('_', '-')}")
 
     def estimator(
-        self, dataset: "Dataset", regression: bool, client: Any, suffix: str = "", **more: Any
+        self,
+        dataset: "Dataset",
+        regression: bool,
+        client: Any,
+        cross_validated: bool = False,
+        **more: Any,
     ) -> Any:
         import dtrace
 
         if regression and (self.class_weight or self.task_labels):
             raise ValueError("--class-weight and --task-labels are for classification")
+        if len(self.l1_weight or []) > 1 and not cross_validated:
+            raise ValueError("only --cv can choose among several values of --l1-weight")
         parameters = {
             "penalty": self._penalty(dataset),
             "standardize": self.standardize,
@@ -109,10 +117,9 @@ class Settings:
             "verbose": terminal.shows_progress,
             **more,
         }
-        kind = getattr(
-            dtrace, ("LinearRegression" if regression else "LogisticRegression") + suffix
-        )
-        return kind(**{name: value for name, value in parameters.items() if value is not None})
+        name = "LinearRegression" if regression else "LogisticRegression"
+        kind = getattr(dtrace, f"{name}CV" if cross_validated else name)
+        return kind(**{key: value for key, value in parameters.items() if value is not None})
 
     def _penalty(self, dataset: "Dataset") -> Any:
         from dtrace import penalties
@@ -122,6 +129,9 @@ class Settings:
         name, flags = _PENALTIES[self.penalty]
         if self.groups is not None:
             return getattr(penalties, name)(_read_groups(self.groups, dataset.feature_names))
+        if self.l1_weight:
+            candidates = [getattr(penalties, name)(weight) for weight in self.l1_weight]
+            return candidates if len(candidates) > 1 else candidates[0]
         return getattr(penalties, name)(*(getattr(self, flag) for flag in flags))
 
     def _class_weight(self, dataset: "Dataset") -> Any:
@@ -148,9 +158,7 @@ class Grid:
         int | None,
         _grid(min=1, metavar="N", help="Or this many, down from alpha_max. 20 by default."),
     ] = None
-    min_ratio: Annotated[
-        float | None, _grid(help="The last alpha over alpha_max. 0.01 by default.")
-    ] = None
+    min_ratio: Annotated[float | None, _grid(help="The last alpha over alpha_max.")] = None
 
     def parameters(self) -> dict[str, Any]:
         given = {name: value for name, value in vars(self).items() if value is not None}

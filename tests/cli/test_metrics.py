@@ -1,0 +1,57 @@
+"""`evaluate`, summed over chunks, against scikit-learn on all rows at once."""
+
+import numpy as np
+import pytest
+from sklearn import metrics as reference
+
+import dtrace
+
+RANDOM = np.random.default_rng(0)
+X, WEIGHT = RANDOM.normal(size=(300, 8)), RANDOM.random(300)
+NOISY = X + RANDOM.gumbel(size=X.shape)
+BY = {"sample_weight": WEIGHT}
+
+
+def evaluated(run, model, y):
+    model.save("model")
+    dtrace.write_dataset("rows.zarr", X, y, WEIGHT, chunk_rows=70)
+    return run("evaluate", "model", "rows.zarr", "--json").json
+
+
+@pytest.mark.parametrize("n_classes", [2, 8])
+def test_classes_whose_labels_were_stored_as_text(run, n_classes):
+    y = NOISY[:, :n_classes].argmax(axis=1) * 3
+    model = dtrace.LogisticRegression(alpha_ratio=0.2).fit(X, y)
+    p, predicted = model.predict_proba(X), model.predict(X)
+    result = evaluated(run, model, y.astype(str))
+    assert result["f1_macro"] == pytest.approx(
+        reference.f1_score(y, predicted, average="macro", **BY)
+    )
+    assert result["log_loss"] == pytest.approx(reference.log_loss(y, p, **BY))
+    if n_classes == 2:
+        assert result["roc_auc"] == pytest.approx(
+            reference.roc_auc_score(y, p[:, 1], **BY), abs=2e-4
+        )
+    else:
+        assert result["top_5_accuracy"] == pytest.approx(
+            reference.top_k_accuracy_score(y, p, k=5, **BY)
+        )
+
+
+def test_several_labels(run):
+    y = (NOISY[:, :4] > 1).astype(int)
+    model = dtrace.LogisticRegression(alpha_ratio=0.2).fit(X, y)
+    p, result = model.predict_proba(X), evaluated(run, model, y)
+    assert result["roc_auc"] == pytest.approx(reference.roc_auc_score(y, p, **BY), abs=2e-4)
+    assert result["hamming_loss"] == pytest.approx(reference.hamming_loss(y, p > 0.5, **BY))
+    first = y[np.arange(300), p.argmax(axis=1)]
+    assert result["precision_at_1"] == pytest.approx(np.average(first, weights=WEIGHT))
+
+
+def test_regression(run):
+    y = NOISY[:, :2]
+    model = dtrace.LinearRegression().fit(X, y)
+    predicted, result = model.predict(X), evaluated(run, model, y)
+    assert result["r2"] == pytest.approx(reference.r2_score(y, predicted, **BY))
+    error = reference.mean_absolute_error(y, predicted, **BY)
+    assert result["mean_absolute_error"] == pytest.approx(error)

@@ -1,0 +1,134 @@
+"""`predict`, `evaluate` and `info` against the library given the same rows."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+from sklearn.metrics import log_loss
+
+import dtrace
+from dtrace._cli.tables import Column, write_csv
+from dtrace._importer import limits
+
+
+def table(source):
+    return pd.read_csv(source, dtype=str, keep_default_na=False)
+
+
+@pytest.fixture
+def model(shop):
+    return dtrace.load(shop.model)
+
+
+@pytest.fixture
+def new_rows(shop, monkeypatch):
+    """Rows with other means and levels than in training, in other columns, in several blocks."""
+    monkeypatch.setattr(limits, "BLOCK_BYTES", 4000)
+    is_new = shop.frame["region"] != "east"
+    frame = shop.frame[is_new].drop(columns="product").iloc[:, ::-1].rename(columns=str.upper)
+    frame.assign(extra="x").to_csv("new.csv", index=False, sep=";", decimal=",")
+    return is_new
+
+
+def test_a_raw_file_is_encoded_as_in_training(run, shop, model, new_rows):
+    result = run("predict", shop.model, "new.csv", "--id", "order", "--probabilities")
+    written = table(io.StringIO(result.out))
+    assert list(written)[:3] == ["order", "prediction", "probability:007"]
+    assert list(written["order"]) == list(shop.frame["order"][new_rows])
+    X = shop.X[new_rows]
+    np.testing.assert_allclose(written.iloc[:, 2:].astype(float), model.predict_proba(X))
+    assert list(written["prediction"]) == [label.replace("=", "'=") for label in model.predict(X)]
+
+
+def test_top_classes_in_parquet_and_zarr(run, shop, model, new_rows):
+    probabilities = model.predict_proba(shop.X[new_rows])
+    labels = model.classes_[np.argsort(-probabilities)[:, :2]].tolist()
+    run("predict", shop.model, "new.csv", "--top-k", 2, "-o", "out.parquet")
+    assert pd.read_parquet("out.parquet")[["label_1", "label_2"]].to_numpy().tolist() == labels
+    run("predict", shop.model, "new.csv", "--top-k", 2, "-o", "out.zarr")
+    group = zarr.open_group("out.zarr", mode="r")
+    assert group["top_labels"][:].tolist() == labels
+    np.testing.assert_allclose(group["top_probabilities"][:], -np.sort(-probabilities)[:, :2])
+
+
+@pytest.mark.parametrize(
+    ("flag", "method"), [("--scores", "decision_function"), ("--transform", "transform")]
+)
+def test_a_store_imported_like_the_model(run, shop, model, new_rows, flag, method):
+    run("import", "new.csv", "--like", shop.model, "--id", "order", "-o", "new.zarr")
+    run("predict", shop.model, "new.zarr", flag, "-o", "out.csv.gz")
+    written = table("out.csv.gz")
+    assert list(written.pop("order")) == list(shop.frame["order"][new_rows])
+    np.testing.assert_allclose(written.astype(float), getattr(model, method)(shop.X[new_rows]))
+
+
+def test_a_store_encoded_on_its_own_is_refused(run, shop, new_rows):
+    flags = ["--one-hot", "region", "--fill", 0, "--drop", "order,extra"]
+    run("import", "new.csv", *flags, "-o", "new.zarr")
+    assert "--like" in run("predict", shop.model, "new.zarr", status=1).err
+
+
+def test_a_model_from_python_finds_its_columns(run, shop):
+    y = shop.frame["product"].factorize()[0]
+    named = dtrace.LogisticRegression(alpha_ratio=0.1).fit(shop.X, y)
+    named.save("named")
+    shop.X.assign(kind=y).iloc[:, ::-1].to_csv("rows.csv", index=False)
+    np.savez("rows.npz", X=shop.X, y=y)
+    for data in (["rows.csv", "--target", "kind"], ["rows.npz"]):
+        accuracy = run("evaluate", "named", *data, "--json").json["accuracy"]
+        assert accuracy == pytest.approx(named.score(shop.X, y))
+
+
+def test_a_late_bad_row_leaves_the_old_output_or_is_dropped(run, shop, new_rows):
+    with Path("new.csv").open("a") as file:
+        file.write("9998;west;1;1;1;x\n9999;north;1;1;1;x\n")
+    Path("out.csv").write_text("old")
+    command = ["predict", shop.model, "new.csv", "-o", "out.csv", "--overwrite"]
+    assert "'west' was not seen in training" in run(*command, status=1).err
+    assert Path("out.csv").read_text() == "old"
+    assert sorted(path.name for path in Path().iterdir()) == ["new.csv", "out.csv"]
+    run(*command, "--drop-bad-rows")
+    assert list(pd.read_csv("out.csv")["row"][-2:]) == [new_rows.sum(), new_rows.sum() + 2]
+
+
+def test_evaluate(run, shop, model):
+    metrics = run("evaluate", shop.model, shop.csv, "--json").json
+    y = shop.frame["product"]
+    assert metrics["accuracy"] == pytest.approx(model.score(shop.X, y))
+    assert metrics["log_loss"] == pytest.approx(log_loss(y, model.predict_proba(shop.X)))
+
+    renamed = y.replace("NA", "new")
+    shop.frame.assign(product=renamed).to_csv("renamed.csv", index=False)
+    result = run("evaluate", shop.model, "renamed.csv", "--json")
+    assert "'new'" in result.err
+    assert result.json["accuracy"] == pytest.approx(np.mean(model.predict(shop.X) == renamed))
+    assert result.json["log_loss"] is None
+
+
+def test_info(run, shop, model):
+    described = run("info", shop.model, "--json").json
+    assert described["classes"] == list(model.classes_)
+    assert (described["rank"], described["one_hot"]) == (model.result_.rank, ["region"])
+    run("import", shop.csv, *shop.flags, "-o", "shop.zarr")
+    assert ["rows", "240"] in [line.split() for line in run("info", "shop.zarr").out.splitlines()]
+
+
+@pytest.mark.parametrize(
+    ("label", "cell"),
+    [
+        ("=A1", "'=A1"),
+        ("@SUM(1)", "'@SUM(1)"),
+        ("-1+A1", "'-1+A1"),
+        (" +A1", "' +A1"),
+        ("a;=A1", '"a;=A1"'),
+        ("a\r=A1", '"a\r=A1"'),
+        ("-1", "-1"),
+    ],
+)
+def test_no_text_runs_as_a_formula(label, cell):
+    stream = io.StringIO(newline="")
+    write_csv(stream, [[Column(label, np.array([label]))]])
+    assert stream.getvalue() == f"{cell}\n{cell}\n"
