@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         LinearRegressionCV,
         LogisticRegression,
         LogisticRegressionCV,
+        denoise,
         load,
         path,
     )
@@ -28,6 +29,7 @@ __all__ = [
     "Result",
     "__version__",
     "datasets",
+    "denoise",
     "load",
     "open_dataset",
     "path",

@@ -2,6 +2,7 @@
 
 from dtrace._estimators.classifier import LogisticRegression
 from dtrace._estimators.cv import LinearRegressionCV, LogisticRegressionCV
+from dtrace._estimators.denoising import denoise
 from dtrace._estimators.paths import path
 from dtrace._estimators.regressor import LinearRegression
 from dtrace._estimators.saved import load
@@ -11,6 +12,7 @@ __all__ = [
     "LinearRegressionCV",
     "LogisticRegression",
     "LogisticRegressionCV",
+    "denoise",
     "load",
     "path",
 ]

@@ -98,6 +98,10 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         labels = np.arange(schema.width) if schema.kind == "labels" else schema.classes
         names = None if feature_names is None else np.asarray(feature_names, object)
         optional = {"classes_": labels, "tasks_": schema.tasks, "feature_names_in_": names}
+        for name in ("low_rank", "sparse"):
+            part = fit.summands.get(name)
+            column = 0 if self._is_vector else slice(None)
+            optional[f"{name}_coef_"] = None if part is None else part.T[column]
         for name, value in optional.items():
             vars(self).pop(name, None)
             if value is not None:

@@ -93,7 +93,7 @@ class OneAlpha(Trainable):
         if penalty._provides("value") and not penalty._needs_gram:
             W = point.W if isinstance(penalty, Trace) else dense(point.W)
             return replace(point, W=W, norm=penalty.value(W))  # type: ignore[arg-type]
-        reusable = self._fit.penalty == _registry.fingerprint(penalty) and risk.frame.scale is None
+        reusable = self._fit.penalty == _registry.fingerprint(penalty)
         if reusable and self._fit.point is not None and not penalty._needs_gram:
             return replace(self._fit.point, b=point.b)
         return None

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -46,6 +46,7 @@ class Fit:
     """One solution, ready to become a fitted estimator.
 
     `point` is in the solver's frame, with its parts under the `penalty` of this fingerprint.
+    `summands` add up to the predictor's W, for a penalty that splits it.
     """
 
     predictor: Predictor
@@ -54,6 +55,7 @@ class Fit:
     result: Result
     point: Point | None = None
     penalty: str = ""
+    summands: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 class Training:
@@ -164,6 +166,7 @@ class Training:
                 self._result(solution, name, penalty, whole=len(alphas) == 1),
                 solution.point if solution.point.parts is not None else None,
                 _registry.fingerprint(penalty),
+                _summands(risk, penalty, solution.point),
             )
             for problem, solution in zip(problems, solutions, strict=True)
         ]
@@ -232,6 +235,11 @@ class _Monitor:
         self._training.meter.limit = self._limit
         if self._training._checkpoint is not None:
             self._training._checkpoint.reached(self._stage, progress)
+
+
+def _summands(risk: DataRisk, penalty: Penalty, point: Point) -> dict[str, np.ndarray]:
+    summands = penalty._summands(point.W, point.parts)
+    return {name: risk.frame.unscale(summand) for name, summand in summands.items()}
 
 
 def _bind(penalty: Penalty, risk: DataRisk) -> Penalty:

@@ -3,6 +3,7 @@
 from dtrace._risks.base import Evaluation, OutOfPasses, Point, QuadraticRisk, Risk
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.gram import GramRisk
+from dtrace._risks.hessian import Hessian
 from dtrace._risks.models import KroneckerModel, SampledModel, Secant
 from dtrace._risks.source import RiskSource
 from dtrace._risks.sweeps import Encoding, Meter
@@ -12,6 +13,7 @@ __all__ = [
     "Encoding",
     "Evaluation",
     "GramRisk",
+    "Hessian",
     "KroneckerModel",
     "Meter",
     "OutOfPasses",

@@ -13,6 +13,7 @@ import numpy as np
 
 from dtrace._linalg import Covariance, LowRank, Matrix
 from dtrace._losses import Tally
+from dtrace._risks.hessian import Hessian
 
 if TYPE_CHECKING:
     from dtrace._risks.sample import Sample
@@ -136,6 +137,11 @@ class QuadraticRisk(Risk):
 
     Products with H read no data, so solvers may use many.
     """
+
+    @property
+    @abstractmethod
+    def hessian(self) -> Hessian:
+        """H by its structure, from which sparse solvers cut small pieces."""
 
     @abstractmethod
     def hessian_product(self, D: np.ndarray) -> np.ndarray: ...

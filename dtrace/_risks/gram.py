@@ -13,6 +13,7 @@ from dtrace._losses import Tally
 from dtrace._risks.base import Evaluation, FactorGradient, Point, QuadraticRisk
 from dtrace._risks.blocks import Block
 from dtrace._risks.frame import Frame, spread
+from dtrace._risks.hessian import Hessian
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,11 @@ class GramRisk(QuadraticRisk):
         left, right = CA @ (B.T @ B) - cross, B @ (A.T @ CA) - self._cross.T @ A
         value = (self._variance + inner(left - cross, A)) / 2
         return FactorGradient(value, left, right, np.zeros_like(b))
+
+    @cached_property
+    def hessian(self) -> Hessian:
+        d, K = self.shape
+        return Hessian(self.matrix, np.ones(K), np.zeros((0, d * K)), np.zeros((0, 0)))
 
     def hessian_product(self, D: np.ndarray) -> np.ndarray:
         return self.matrix @ D

@@ -5,12 +5,13 @@ A step or a gradient in W and b together is one (d + 1) x K array, with b's part
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from dtrace._linalg import Covariance, dense, inner
 from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, QuadraticRisk, Risk
+from dtrace._risks.hessian import Hessian
 from dtrace._risks.sample import SampleHessian
 
 
@@ -169,11 +170,16 @@ class KroneckerModel(_Model, QuadraticRisk):
     def complete(self, point: Point) -> Point:
         return replace(point, b=self._anchor.b + self._intercept_step(dense(point.W) - self._W))
 
+    @property
+    def hessian(self) -> Hessian:
+        mix = partial(self.mix_columns, self._h)
+        return Hessian(self.covariance, self._h, self._U, self._core, mix)
+
     def hessian_product(self, D: np.ndarray) -> np.ndarray:
         return self._kronecker(D) + self._low_rank(self._U @ D.ravel())
 
     def hessian_rows_product(self, rows: np.ndarray, block: np.ndarray) -> np.ndarray:
-        U = self._U.reshape(-1, *self.shape)[:, rows].reshape(len(self._U), block.size)
+        U = self._U.reshape(len(self._U), *self.shape)[:, rows].reshape(len(self._U), block.size)
         kronecker = self.covariance.rows(rows).T @ self.mix_columns(self._h, block)
         return kronecker + self._low_rank(U @ block.ravel())
 

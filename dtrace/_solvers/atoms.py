@@ -1,70 +1,43 @@
-"""A weighted set of atoms, each held as a few rank-one terms so that workers can project on it."""
+"""Iterates as weighted sets of atoms, and R1D's restricted problem over their weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.optimize
 
-from dtrace._linalg import LowRank, as_low_rank, dense, svd
+from dtrace._linalg import Matrix, dense, svd
 from dtrace._risks import Evaluation, Point
 from dtrace._solvers.base import Problem
 from dtrace._solvers.factors import intercept_curvature
 from dtrace.penalties import Penalty, Trace
+from dtrace.penalties._support import Support
 
 
-@dataclass(frozen=True)
-class Support:
-    """W = the sum over terms j of theta[owner[j]] * U[:, j] V[:, j]'."""
+def support_of(point: Point, penalty: Penalty) -> Support:
+    """The point's own support, or any decomposition whose weights sum to its norm."""
+    if isinstance(point.parts, Support):
+        return point.parts
+    return _decompose(point.W, point.parts, point.norm, penalty)
 
-    U: np.ndarray
-    V: np.ndarray
-    owner: np.ndarray
-    theta: np.ndarray
 
-    @classmethod
-    def of(cls, point: Point, penalty: Penalty) -> "Support":
-        """The point's own support, or any decomposition whose weights sum to its norm."""
-        if isinstance(point.parts, Support):
-            return point.parts
-        if isinstance(penalty, Trace) or point.norm == 0:
-            U, theta, V = svd(point.W)
-            return cls(U, V, np.arange(len(theta)), theta)
-        whole = as_low_rank(dense(point.W))
-        owner = np.zeros(whole.width, int)
-        return cls(whole.left, whole.right / point.norm, owner, np.array([point.norm]))
+def condensed(support: Support, penalty: Penalty) -> Support:
+    """The same matrix in few atoms, of no more total weight."""
+    return _decompose(support.W, support, support.theta.sum(), penalty)
 
-    def point(self, b: np.ndarray, penalty: Penalty) -> Point:
-        W = LowRank(self.U * self.theta[self.owner], self.V)
-        norm = penalty.value(dense(W)) if penalty._provides("value") else float(self.theta.sum())
-        return Point(W if W.width < min(W.shape) else dense(W), b, norm, self)
 
-    def plus(self, atom: LowRank, weight: float) -> "Support":
-        """The support with more weight on an atom, which may be in it already."""
-        if atom.width == 1:
-            same = (atom.left == self.U).all(axis=0) & (atom.right == self.V).all(axis=0)
-            same &= np.bincount(self.owner)[self.owner] == 1
-            if same.any():
-                index = np.arange(len(self.theta))
-                return replace(self, theta=self.theta + weight * (index == self.owner[same][0]))
-        return Support(
-            np.hstack([self.U, atom.left]),
-            np.hstack([self.V, atom.right]),
-            np.append(self.owner, np.full(atom.width, len(self.theta))),
-            np.append(self.theta, weight),
-        )
+def point_of(support: Support, b: np.ndarray, penalty: Penalty) -> Point:
+    W = support.W
+    norm = penalty.value(dense(W)) if penalty._provides("value") else float(support.theta.sum())
+    return Point(W if W.width < min(W.shape) else dense(W), b, norm, support)
 
-    def pruned(self) -> "Support":
-        kept = self.theta > 0
-        terms = kept[self.owner]
-        owner = (np.cumsum(kept) - 1)[self.owner[terms]]
-        return Support(self.U[:, terms], self.V[:, terms], owner, self.theta[kept])
 
-    def by_atom(self, by_term: np.ndarray) -> np.ndarray:
-        return np.bincount(self.owner, by_term, len(self.theta))
-
-    def slopes(self, G: np.ndarray) -> np.ndarray:
-        """The derivative of phi in each weight."""
-        return self.by_atom(np.einsum("ij,ij->j", self.U, G @ self.V))
+def _decompose(W: Matrix, parts: object, norm: float, penalty: Penalty) -> Support:
+    if isinstance(penalty, Trace) or norm == 0:
+        return Support.of_terms(*svd(W))
+    if (support := penalty._decompose(W, parts)) is not None:
+        return support
+    # Any point of the unit ball can stand in for an atom.
+    return Support.of_atoms([dense(W) / norm], np.array([norm]), W.shape)
 
 
 def curvatures(problem: Problem, U: np.ndarray, V: np.ndarray, near: Evaluation) -> np.ndarray:

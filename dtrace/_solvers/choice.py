@@ -3,12 +3,31 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from dtrace._solvers.admm import OneCopyADMM, TwoCopyADMM
+from dtrace._solvers.alternating import AlternatingMinimisation
 from dtrace._solvers.base import AnySolver
+from dtrace._solvers.bcd import BlockCoordinateDescent
 from dtrace._solvers.block_r1d import BlockR1D
+from dtrace._solvers.column_generation import ColumnGeneration
+from dtrace._solvers.dual_prox import DualProximalGradient
+from dtrace._solvers.frank_wolfe import FrankWolfe
+from dtrace._solvers.irls import ReweightedLeastSquares
 from dtrace._solvers.newton import KroneckerNewton, SampledNewton
 from dtrace._solvers.prox import ProximalGradient
 from dtrace._solvers.r1d import R1D, ContR1D
-from dtrace.penalties import Penalty, Trace
+from dtrace._solvers.rescaling import IterativeRescaling
+from dtrace._solvers.splitting import Splitting
+from dtrace._solvers.working_set import WorkingSet
+from dtrace.penalties import (
+    Group,
+    LatentGroup,
+    Penalty,
+    SparsePlusLowRank,
+    SparseTrace,
+    Trace,
+    TraceLasso,
+)
+from dtrace.penalties._blocks import BlockPenalty
 
 
 @dataclass(frozen=True)
@@ -36,10 +55,11 @@ class Method:
     serves: Callable[[Setting], bool]
     build: Callable[[Setting], AnySolver]
     wide: bool = False
-    constrained: bool = False
+    #: Whether it needs a radius. None if it serves both forms.
+    constrained: bool | None = False
 
     def fits(self, setting: Setting) -> bool:
-        form = self.constrained == setting.constrained
+        form = self.constrained in (None, setting.constrained)
         return form and (self.wide or not setting.wide) and self.serves(setting)
 
 
@@ -58,16 +78,58 @@ def _has_prox(setting: Setting) -> bool:
 
 
 def _has_oracle(setting: Setting) -> bool:
-    return True
+    return setting.penalty._has_oracle
+
+
+def _has_blocks(setting: Setting) -> bool:
+    return isinstance(setting.penalty, BlockPenalty)
+
+
+def _has_groups(setting: Setting) -> bool:
+    one_column = _has_blocks(setting) and setting.shape[1] == 1
+    return one_column or isinstance(setting.penalty, Group | LatentGroup)
+
+
+def _splits(setting: Setting) -> bool:
+    additive = isinstance(setting.penalty, SparsePlusLowRank)
+    return additive or (_has_prox(setting) and _has_oracle(setting))
+
+
+def _modelled(
+    serves: Callable[[Setting], bool], solver: AnySolver, constrained: bool | None = False
+) -> Method:
+    return Method(serves, lambda s: on_quadratic(s, solver), constrained=constrained)
+
+
+def _is_sparse_trace(setting: Setting) -> bool:
+    return isinstance(setting.penalty, SparseTrace)
+
+
+def _proximal(setting: Setting) -> type[ProximalGradient]:
+    return DualProximalGradient if _is_sparse_trace(setting) else ProximalGradient
 
 
 #: In order of preference: "auto" is the first that fits.
 METHODS: dict[str, Method] = {
     "block-r1d": Method(lambda s: s.trace, lambda s: on_sample(s, BlockR1D()), wide=True),
-    "prox": Method(_has_prox, lambda s: ProximalGradient()),
-    "prox-plain": Method(_has_prox, lambda s: ProximalGradient(accelerated=False)),
+    "admm2": Method(_is_sparse_trace, lambda s: on_quadratic(s, TwoCopyADMM())),
+    "admm1": Method(_is_sparse_trace, lambda s: on_quadratic(s, OneCopyADMM())),
+    "dual-prox": Method(_is_sparse_trace, lambda s: on_quadratic(s, DualProximalGradient())),
+    "irls": Method(lambda s: isinstance(s.penalty, TraceLasso), lambda s: ReweightedLeastSquares()),
+    "working-set": _modelled(_has_blocks, WorkingSet(), constrained=None),
+    "prox-newton": _modelled(_splits, Splitting(), constrained=None),
+    "column-generation": _modelled(_has_oracle, ColumnGeneration()),
+    "bcd": _modelled(_has_groups, BlockCoordinateDescent()),
+    "fw-corrective": _modelled(_has_oracle, ColumnGeneration(), constrained=True),
+    "fw-pairwise": _modelled(_has_oracle, FrankWolfe("pairwise"), constrained=True),
+    "fw-line-search": _modelled(_has_oracle, FrankWolfe("line-search"), constrained=True),
+    "fw-plain": _modelled(_has_oracle, FrankWolfe("plain"), constrained=True),
+    "prox": Method(_has_prox, lambda s: _proximal(s)()),
+    "prox-plain": Method(_has_prox, lambda s: _proximal(s)(accelerated=False)),
     "r1d": Method(_has_oracle, lambda s: R1D()),
     "contr1d": Method(_has_oracle, lambda s: ContR1D()),
+    "rescaling": Method(lambda s: s.trace, lambda s: IterativeRescaling()),
+    "alternating": Method(lambda s: s.trace, lambda s: AlternatingMinimisation()),
 }
 
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtrace._linalg import LowRank, as_low_rank, inner
-from dtrace._solvers.atoms import Support, curvatures, solve_restricted
+from dtrace._solvers.atoms import curvatures, point_of, solve_restricted, support_of
 from dtrace._solvers.base import Problem, Solver, State
+from dtrace.penalties._support import Support
 
 
 @dataclass(frozen=True)
@@ -27,13 +28,13 @@ class R1D(Solver[R1DState]):
     needs_double = True
 
     def start(self, problem: Problem, state: State) -> R1DState:
-        support = Support.of(state.point, problem.penalty)
+        support = support_of(state.point, problem.penalty)
         return R1DState(state.point, state.evaluation, support, problem.alpha, problem.alpha / 2)
 
     def step(self, problem: Problem, state: R1DState, gap: float) -> R1DState:
         G = state.evaluation.G
         # 1. Find the top singular pair of -G, or whatever atom the penalty's oracle gives.
-        atom = as_low_rank(problem.penalty.oracle(-G))
+        atom = as_low_rank(problem.penalty._atom(-G))
         # 2. Take the derivative of the lifted objective in that atom's weight.
         slope = state.level + inner(G, atom)
 
@@ -79,7 +80,7 @@ class R1D(Solver[R1DState]):
         return replace(self._move(problem, state, support, b), corrected=True)
 
     def _move(self, problem: Problem, state: R1DState, support: Support, b: np.ndarray) -> R1DState:
-        point = support.point(b, problem.penalty)
+        point = point_of(support, b, problem.penalty)
         evaluation = problem.risk.evaluate(point)
         return R1DState(point, evaluation, support, state.level, state.epsilon)
 

@@ -1,7 +1,23 @@
 """Penalties. Pass one as `penalty=`, or subclass `Penalty` to add your own."""
 
+from dtrace.penalties._additive import SparsePlusLowRank
 from dtrace.penalties._base import Penalty
+from dtrace.penalties._latent import LatentGroup
 from dtrace.penalties._sparse import L1, Group
+from dtrace.penalties._sparse_factors import KQTrace, SparsePCA
+from dtrace.penalties._sparse_trace import SparseTrace
 from dtrace.penalties._trace import Trace
+from dtrace.penalties._trace_lasso import TraceLasso
 
-__all__ = ["L1", "Group", "Penalty", "Trace"]
+__all__ = [
+    "L1",
+    "Group",
+    "KQTrace",
+    "LatentGroup",
+    "Penalty",
+    "SparsePCA",
+    "SparsePlusLowRank",
+    "SparseTrace",
+    "Trace",
+    "TraceLasso",
+]

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from dtrace._linalg import Matrix, inner
+from dtrace._linalg import LowRank, Matrix, inner
+from dtrace.penalties._support import Support
 
 
 class Penalty(ABC):
@@ -18,6 +19,8 @@ class Penalty(ABC):
     exact = True
     #: Whether it is defined only for the squared loss, by way of the features' covariance.
     _needs_gram = False
+    #: Whether `oracle` works, so that solvers may add atoms.
+    _has_oracle = True
 
     @abstractmethod
     def oracle(self, direction: np.ndarray) -> Matrix:
@@ -25,7 +28,7 @@ class Penalty(ABC):
 
     def dual_norm(self, direction: np.ndarray) -> float:
         """That largest inner product. It must never be underestimated."""
-        return inner(direction, self.oracle(direction))
+        return max(inner(direction, self._atom(direction)), 0.0)
 
     def value(self, W: np.ndarray) -> float:
         """Omega(W). Without it, solvers use the total weight of the atoms that they hold."""
@@ -44,6 +47,28 @@ class Penalty(ABC):
 
     def _check(self, shape: tuple[int, int]) -> None:  # noqa: B027
         """Raise ValueError if the penalty's settings make no sense for a W of this shape."""
+
+    def _atom(self, direction: np.ndarray) -> Matrix:
+        """The oracle's answer, checked, since the oracle may be a user's."""
+        atom = self.oracle(direction)
+        if not isinstance(atom, np.ndarray | LowRank) or atom.shape != direction.shape:
+            raise ValueError(
+                f"{type(self).__name__}.oracle must return an array of shape {direction.shape}, "
+                f"not {type(atom).__name__} of shape {getattr(atom, 'shape', ())}"
+            )
+        return atom
+
+    def _propose(self, direction: np.ndarray, parts: object) -> list[Matrix]:
+        """Atoms worth adding to the iterate that has these parts, the best first."""
+        return [self._atom(direction)]
+
+    def _decompose(self, W: Matrix, parts: object) -> Support | None:
+        """An iterate as a few atoms of no more total weight than its norm, if that can be done."""
+        return None
+
+    def _summands(self, W: Matrix, parts: object) -> dict[str, np.ndarray]:
+        """Named matrices that add up to W, for the fitted model to give back."""
+        return {}
 
     def _with_covariance(self, covariance: np.ndarray) -> "Penalty":
         """The penalty as it applies to features with this covariance."""

@@ -6,12 +6,30 @@ from typing import Any
 
 import numpy as np
 
+from dtrace.penalties._additive import SparsePlusLowRank
 from dtrace.penalties._base import Penalty
+from dtrace.penalties._latent import LatentGroup
 from dtrace.penalties._sparse import L1, Group
+from dtrace.penalties._sparse_factors import KQTrace, SparsePCA
+from dtrace.penalties._sparse_trace import SparseTrace
 from dtrace.penalties._trace import Trace
+from dtrace.penalties._trace_lasso import TraceLasso
 
 NAMED: dict[str, type[Penalty]] = {"trace": Trace, "l1": L1, "group": Group}
-BUILT_IN: dict[str, type[Penalty]] = {kind.__name__: kind for kind in (Trace, L1, Group)}
+BUILT_IN: dict[str, type[Penalty]] = {
+    kind.__name__: kind
+    for kind in (
+        Trace,
+        L1,
+        Group,
+        KQTrace,
+        LatentGroup,
+        SparsePCA,
+        SparsePlusLowRank,
+        SparseTrace,
+        TraceLasso,
+    )
+}
 
 
 def resolve(penalty: object) -> Penalty:

@@ -2,20 +2,11 @@
 
 import numpy as np
 
-from dtrace._linalg import Matrix
-from dtrace.penalties._base import Penalty
+from dtrace.penalties._blocks import BlockPenalty, Pieces, row_entries, row_norms
 
 
-class L1(Penalty):
+class L1(BlockPenalty):
     """The sum of absolute entries, `penalty="l1"`. An atom is one entry, of 1 or -1."""
-
-    def oracle(self, direction: np.ndarray) -> Matrix:
-        atom, best = np.zeros(direction.shape), np.abs(direction).argmax()
-        atom.flat[best] = np.copysign(1, direction.flat[best])
-        return atom
-
-    def dual_norm(self, direction: np.ndarray) -> float:
-        return float(np.abs(direction).max())
 
     def value(self, W: np.ndarray) -> float:
         return float(np.abs(W).sum())
@@ -23,18 +14,16 @@ class L1(Penalty):
     def prox(self, W: np.ndarray, step: float) -> np.ndarray:
         return W - np.clip(W, -step, step)
 
+    def _scores(self, direction: np.ndarray) -> np.ndarray:
+        return np.abs(direction).ravel()
 
-class Group(Penalty):
+    def _zeros(self, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
+        count = len(blocks)
+        return Pieces(blocks, np.ones(count), np.ones(count, int), blocks, np.zeros(count))
+
+
+class Group(BlockPenalty):
     """The sum of the rows' Euclidean norms, `penalty="group"`. An atom is one row, of norm 1."""
-
-    def oracle(self, direction: np.ndarray) -> Matrix:
-        atom, norms = np.zeros(direction.shape), row_norms(direction)
-        if norms[best := norms.argmax()] > 0:
-            atom[best] = direction[best] / norms[best]
-        return atom
-
-    def dual_norm(self, direction: np.ndarray) -> float:
-        return float(row_norms(direction).max())
 
     def value(self, W: np.ndarray) -> float:
         return float(row_norms(W).sum())
@@ -43,6 +32,10 @@ class Group(Penalty):
         norms = row_norms(W)
         return W * (np.maximum(norms - step, 0) / np.where(norms > 0, norms, 1))[:, None]
 
+    def _scores(self, direction: np.ndarray) -> np.ndarray:
+        return row_norms(direction)
 
-def row_norms(W: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", W, W))
+    def _zeros(self, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
+        count, entries = len(blocks), row_entries(blocks, shape[1])
+        sizes = np.full(count, shape[1])
+        return Pieces(blocks, np.ones(count), sizes, entries, np.zeros(len(entries)))

@@ -1,0 +1,176 @@
+"""Second-order solvers for a working set of blocks, which no correlation of features slows."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from dtrace._risks import Hessian
+from dtrace._solvers.active_set import solve_active_set
+from dtrace._solvers.base import Problem
+from dtrace.penalties._blocks import Pieces
+
+# The largest Hessian that is formed and factorised.
+LARGEST = 2_500
+NEWTON_STEPS, SIGN_ROUNDS, MULTIPLIER_STEPS = 30, 5, 40
+
+
+def polishing_cost(hessian: Hessian, pieces: Pieces) -> int | None:
+    """Roughly how many gradient steps a polish is worth, or None if it is out of reach."""
+    K = len(hessian.curvature)
+    if hessian.shared:
+        if _single(pieces):
+            return 20 if K == 1 else 200
+        return 60 if len(pieces.blocks) <= 2 * LARGEST else None
+    size = len(pieces.entries)
+    return 50 + size**2 // 2_000 if size <= LARGEST else None
+
+
+def polish(
+    problem: Problem, hessian: Hessian, pieces: Pieces, gradient: np.ndarray, target: float
+) -> Pieces:
+    """The optimum on the working set. `gradient` is phi's, laid out like the pieces."""
+    solve = _solve_entries if _single(pieces) else _solve_groups
+    if problem.radius is None:
+        return replace(pieces, values=solve(hessian, pieces, gradient, problem.alpha, target / 10))
+
+    # The norm of the penalised optimum falls as alpha grows: find where it meets the radius.
+    radius, product = problem.radius, hessian.on(pieces.entries)
+    alpha = float((pieces.lengths(gradient) / pieces.weights).max())
+    at_zero = gradient - product(pieces.values)
+    low, high = (0.0, np.inf), (float((pieces.lengths(at_zero) / pieces.weights).max()), 0.0)
+    found, outside, inside = pieces, pieces.values, np.zeros(len(gradient))
+    for attempt in range(MULTIPLIER_STEPS):
+        values = solve(hessian, found, at_zero + product(found.values), alpha, 1e-10)
+        found = replace(found, values=values)
+        if found.norm > radius:
+            low, outside = (alpha, found.norm), values
+        else:
+            high, inside = (alpha, found.norm), values
+        share = (radius - high[1]) / (low[1] - high[1])
+        if high[0] - low[0] <= target * high[0] or abs(found.norm - radius) <= 1e-12 * radius:
+            break
+        if low[0] == 0:
+            alpha /= 2 ** (attempt + 1)
+            if attempt == 8:  # The ball holds the unconstrained optimum.
+                break
+        elif attempt % 3 == 2:
+            alpha = np.sqrt(low[0] * high[0])
+        else:
+            alpha = high[0] + share * (low[0] - high[0])
+    values = inside + share * (outside - inside)
+    change = values - pieces.values
+    return (
+        replace(pieces, values=values) if change @ (gradient + product(change) / 2) < 0 else pieces
+    )
+
+
+def _single(pieces: Pieces) -> bool:
+    return len(pieces.entries) == len(pieces.blocks)
+
+
+def _solve_entries(
+    hessian: Hessian, pieces: Pieces, gradient: np.ndarray, alpha: float, accuracy: float
+) -> np.ndarray:
+    """With the signs fixed, the l1 norm is linear, and the active-set method is exact."""
+    values = pieces.values.copy()
+    columns = pieces.entries % len(hessian.curvature) * hessian.shared
+    order = np.argsort(columns, kind="stable")
+    for places in np.split(order, np.flatnonzero(np.diff(columns[order])) + 1):
+        z, g, levels = values[places], gradient[places], alpha * pieces.weights[places]
+        H = None
+        for _ in range(SIGN_ROUNDS):
+            signs = np.where(z != 0, np.sign(z), -np.copysign(1, g))
+            slopes = signs * g + levels
+            if (np.where(z != 0, np.abs(slopes), -slopes) <= accuracy * levels).all():
+                break
+            H = hessian.among(pieces.entries[places]) if H is None else H
+            signed = H * signs * signs[:, None]
+            solved = solve_active_set(signed, slopes, np.abs(z), tolerance=accuracy * levels / 2)
+            z, g = signs * solved.weights, g + H @ (signs * solved.weights - z)
+        values[places] = z
+    return values
+
+
+class _Ridge(NamedTuple):
+    """The solution for given eta: its objective, phi's gradient, and how it was factorised."""
+
+    value: float
+    G: np.ndarray
+    used: np.ndarray
+    roots: np.ndarray
+    factor: np.ndarray
+
+
+def _solve_groups(
+    hessian: Hessian, pieces: Pieces, gradient: np.ndarray, alpha: float, accuracy: float
+) -> np.ndarray:
+    """Newton's method on one variable a group.
+
+    c |Z| is the least (|Z|^2 / eta + c^2 eta) / 2 over eta >= 0. For fixed eta the problem is a
+    ridge regression, with Z_g = -eta_g G_g, and its optimum is smooth and convex in eta.
+    """
+    # Columns that share a Hessian are so many right-hand sides.
+    width = len(hessian.curvature) if hessian.shared else 1
+    entries, first, place = np.unique(
+        pieces.entries[::width], return_index=True, return_inverse=True
+    )
+    offsets = np.append(pieces.starts // width, len(place))
+    members = scipy.sparse.csr_array((np.ones(len(place)), place, offsets))
+    H, W = hessian.among(entries), np.zeros((len(entries), width))
+    np.add.at(W, place, pieces.values.reshape(-1, width))
+    at_zero, levels = gradient.reshape(-1, width)[first] - H @ W, alpha * pieces.weights
+
+    def ridge(eta: np.ndarray) -> _Ridge:
+        variances = members.T @ eta
+        used = np.flatnonzero(variances)
+        roots = np.sqrt(variances[used])[:, None]
+        system = np.eye(len(used)) + roots * H[used].take(used, axis=1) * roots.T
+        factor = scipy.linalg.cholesky(system, lower=True, check_finite=False)
+        solved = scipy.linalg.cho_solve((factor, True), roots * at_zero[used], check_finite=False)
+        G = at_zero - H[used].T @ (roots * solved)
+        G[used] = solved / roots
+        value = (levels**2 @ eta - np.vdot(roots * at_zero[used], solved)) / 2
+        return _Ridge(float(value), G, used, roots, factor)
+
+    values, eta = pieces.values, pieces.lengths(pieces.values) / levels
+    # With a vanishing alpha, rounding can make the ridge system indefinite: keep what was reached.
+    with suppress(np.linalg.LinAlgError):
+        here = ridge(eta)
+        for _ in range(NEWTON_STEPS):
+            values = -pieces.spread(eta) * here.G[place].ravel()
+            ratios = np.sqrt(members @ np.einsum("ij,ij->i", here.G, here.G)) / levels
+            if np.where(eta > 0, np.abs(ratios - 1), ratios - 1).max() <= accuracy:
+                break
+            slopes = levels**2 * (1 - ratios**2) / 2
+            direction = _newton_direction(H, members, here, eta, slopes, ratios)
+            noise = 1e-14 * (abs(here.value) + levels**2 @ eta)
+            for length in 0.4 ** np.arange(12):
+                there = ridge(moved := np.maximum(eta + length * direction, 0))
+                if there.value <= here.value + 1e-4 * length * (slopes @ direction) + noise:
+                    break
+            else:
+                break
+            eta, here = moved, there
+    return values
+
+
+def _newton_direction(
+    H: np.ndarray,
+    members: scipy.sparse.csr_array,
+    here: _Ridge,
+    eta: np.ndarray,
+    slopes: np.ndarray,
+    ratios: np.ndarray,
+) -> np.ndarray:
+    half = scipy.linalg.solve_triangular(
+        here.factor, here.roots * H[here.used], lower=True, check_finite=False
+    )
+    by_entry = (H - half.T @ half) * (here.G @ here.G.T)
+    # This stretch, which is 1 at the optimum, makes the step exact for a group on its own.
+    stretch = np.sqrt((1 + ratios) / 2) / np.maximum(ratios, 1e-3)
+    curvature = members @ (members @ by_entry).T * stretch * stretch[:, None]
+    return solve_active_set(curvature, slopes, eta).weights - eta

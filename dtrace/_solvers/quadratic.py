@@ -1,0 +1,125 @@
+"""Accelerated proximal gradient on a quadratic, in a diagonal metric, with one product a step.
+
+The variable z is whatever makes the penalty's prox simple: a few blocks of W, or its summands.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from dtrace._risks import QuadraticRisk
+from dtrace._solvers.base import Problem, State
+
+ITERATIONS_A_CHECK = 5
+
+
+class Shrinkage(NamedTuple):
+    """The prox of t Omega at one point, and its Omega, as functions of t."""
+
+    point: Callable[[float], np.ndarray]
+    norm: Callable[[float], float]
+
+
+class Lifting(ABC):
+    """The problem in z. `metric` is positive, broadcasts to z, and is the rough curvature."""
+
+    metric: np.ndarray
+
+    @abstractmethod
+    def product(self, direction: np.ndarray) -> np.ndarray:
+        """The Hessian in z times a direction."""
+
+    @abstractmethod
+    def shrinkage(self, z: np.ndarray) -> Shrinkage:
+        """The prox in the metric."""
+
+    @abstractmethod
+    def dual_norm(self, gradient: np.ndarray) -> float:
+        """The dual norm of minus the gradient."""
+
+
+class Descent(NamedTuple):
+    z: np.ndarray
+    gradient: np.ndarray
+    norm: float
+    iterations: int
+    reached: bool
+
+
+def quadratic(problem: Problem) -> QuadraticRisk:
+    assert isinstance(problem.risk, QuadraticRisk)
+    return problem.risk
+
+
+def descend(
+    problem: Problem,
+    state: State,
+    lifting: Lifting,
+    z: np.ndarray,
+    gradient: np.ndarray,
+    *,
+    target: float,
+    iterations: int,
+) -> Descent:
+    """Iterate from the state's point, given as z, until the relative gap is about `target`."""
+    metric, norm = lifting.metric, state.point.norm
+    first, at_first = z, gradient
+    ahead, at_ahead, momentum, lipschitz = z, gradient, 1.0, 1.0
+    for iteration in range(1, iterations + 1):
+        shrinkage = lifting.shrinkage(ahead - at_ahead / (lipschitz * metric))
+        threshold = _threshold(problem, shrinkage, lipschitz, at_ahead)
+        new = shrinkage.point(threshold)
+        step = new - ahead
+        image, weighted = lifting.product(step), metric * step
+        curvature = np.vdot(step, image) / max(np.vdot(step, weighted), 1e-300)
+        if curvature > lipschitz:
+            lipschitz = max(1.5 * lipschitz, curvature)
+            continue
+        # On a sparse support the curvature is well below its bound, so try longer steps.
+        lipschitz *= 0.95 if curvature < lipschitz / 2 else 1.0
+
+        at_new, moved = at_ahead + image, new - z
+        before = 1.0 if np.vdot(weighted, moved) < 0 else momentum
+        momentum = (1 + np.sqrt(1 + 4 * before**2)) / 2
+        push = (before - 1) / momentum
+        ahead, at_ahead = new + push * moved, at_new + push * (at_new - gradient)
+        z, gradient, norm = new, at_new, shrinkage.norm(threshold)
+
+        if iteration % ITERATIONS_A_CHECK == 0:
+            value = state.evaluation.value + np.vdot(at_first + gradient, z - first) / 2
+            dual, alignment = lifting.dual_norm(gradient), np.vdot(gradient, z)
+            gap = _gap(problem, state, abs(value), norm, dual, alignment)
+            if gap <= target * abs(value + problem.alpha * norm):
+                return Descent(z, gradient, norm, iteration, True)
+    return Descent(z, gradient, norm, iterations, False)
+
+
+def _threshold(
+    problem: Problem, shrinkage: Shrinkage, lipschitz: float, gradient: np.ndarray
+) -> float:
+    """The t of the proximal step. With a radius, it is the t that projects on the ball."""
+    radius = problem.radius
+    if radius is None:
+        return problem.alpha / lipschitz
+    if shrinkage.norm(0.0) <= radius:
+        return 0.0
+    high = np.abs(gradient).max() / lipschitz + 1e-100
+    while shrinkage.norm(high) > radius:
+        high *= 8
+    return scipy.optimize.brentq(
+        lambda t: shrinkage.norm(t) - radius, 0, high, xtol=1e-300, rtol=1e-15, disp=False
+    )
+
+
+def _gap(
+    problem: Problem, state: State, value: float, norm: float, dual: float, alignment: float
+) -> float:
+    """The certificate's main terms. It only says when to stop and take the real one."""
+    if problem.radius is not None:
+        return abs(problem.radius * dual + alignment)
+    s, tally = problem.alpha / max(dual, problem.alpha), state.evaluation.tally
+    shrinking = (1 - s) * min(value, (1 - s) * tally.quadratic + tally.linear)
+    return abs(problem.alpha * norm + s * alignment) + shrinking

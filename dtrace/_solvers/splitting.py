@@ -1,0 +1,108 @@
+"""Accelerated proximal gradient on a quadratic risk, for W whole or as low-rank plus sparse.
+
+It is what serves `SparsePlusLowRank`, a user's penalty that has a prox, and the trace norm with a
+radius. Where it crawls and the problem is small, column generation, which does not mind the
+features' scales, takes turns with it.
+"""
+
+from collections import Counter
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from dtrace._linalg import LowRank, dense, svd
+from dtrace._risks import Point
+from dtrace._solvers.base import Problem, Solver, State
+from dtrace._solvers.column_generation import ColumnGeneration
+from dtrace._solvers.loop import improve
+from dtrace._solvers.quadratic import Lifting, Shrinkage, descend, quadratic
+from dtrace.penalties._additive import SparsePlusLowRank, Summands
+from dtrace.penalties._trace import Trace
+
+LONGEST_DESCENT = 500
+# Column generation may need as many atoms as W has entries.
+MOST_ATOMS, COLUMN_STEPS = 600, 50
+
+
+class Splitting(Solver[State]):
+    def start(self, problem: Problem, state: State) -> State:
+        return State(state.point, state.evaluation)
+
+    def step(self, problem: Problem, state: State, gap: float) -> State:
+        penalty, point, G = problem.penalty, state.point, state.evaluation.G
+        lifting: Lifting
+        if isinstance(penalty, SparsePlusLowRank):
+            split = penalty._split(point.W, point.parts)
+            lifting, z = _Summands(problem, penalty), np.array([split.low_rank, split.sparse])
+        else:
+            lifting, z = _Whole(problem), dense(point.W)[None]
+        descent = descend(
+            problem,
+            state,
+            lifting,
+            z,
+            np.broadcast_to(G, z.shape),
+            target=problem.tol / 2,
+            iterations=LONGEST_DESCENT,
+        )
+        parts = Summands(*descent.z) if len(z) == 2 else None
+        point = Point(descent.z.sum(axis=0), point.b, descent.norm, parts)
+        counts = Counter(state.counts) + Counter(iterations=descent.iterations)
+        state = State(point, problem.risk.evaluate(point))
+        if not descent.reached and G.size <= MOST_ATOMS:
+            state = improve(ColumnGeneration(), problem, state, COLUMN_STEPS)
+            counts.update(state.counts)
+        return replace(self.start(problem, state), counts=dict(counts))
+
+
+class _Whole(Lifting):
+    """z is a stack of matrices that add up to W. Here it has only one."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._risk, self._penalty = quadratic(problem), problem.penalty
+        self._diagonal = self._risk.hessian.diagonal(np.arange(np.prod(self._risk.shape)))
+        self._largest = float(self._diagonal.max())
+        self.metric = np.array(self._largest)
+
+    def product(self, direction: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self._risk.hessian_product(direction.sum(axis=0)), direction.shape)
+
+    def shrinkage(self, z: np.ndarray) -> Shrinkage:
+        if isinstance(self._penalty, Trace):
+            return _singular_values(z[0], 1 / self._largest)
+        shrunk = cache(lambda t: self._penalty._shrink(z[0], t / self._largest))
+        return Shrinkage(lambda t: dense(shrunk(t)[0])[None], lambda t: shrunk(t)[1])
+
+    def dual_norm(self, gradient: np.ndarray) -> float:
+        return self._penalty.dual_norm(-gradient[0])
+
+
+class _Summands(_Whole):
+    def __init__(self, problem: Problem, penalty: SparsePlusLowRank) -> None:
+        super().__init__(problem)
+        diagonal, self._weight = self._diagonal.reshape(self._risk.shape), penalty.l1_weight
+        self.metric = np.array([np.full(diagonal.shape, self._largest), diagonal])
+        self._rates = self._weight / diagonal
+
+    def shrinkage(self, z: np.ndarray) -> Shrinkage:
+        low_rank, sizes = _singular_values(z[0], 1 / self._largest), np.abs(z[1])
+
+        def shrunk(t: float) -> np.ndarray:
+            return np.maximum(sizes - t * self._rates, 0)
+
+        return Shrinkage(
+            lambda t: np.array([low_rank.point(t)[0], np.sign(z[1]) * shrunk(t)]),
+            lambda t: low_rank.norm(t) + self._weight * float(shrunk(t).sum()),
+        )
+
+
+def _singular_values(W: np.ndarray, rate: float) -> Shrinkage:
+    U, values, V = svd(W)
+
+    def shrunk(t: float) -> np.ndarray:
+        return np.maximum(values - t * rate, 0)
+
+    return Shrinkage(
+        lambda t: dense(LowRank(U * shrunk(t), V))[None], lambda t: float(shrunk(t).sum())
+    )

@@ -1,0 +1,104 @@
+"""The l1, group and latent group penalties, on a working set of blocks.
+
+Proximal gradient steps are cheap, and in a diagonal metric they do not mind the features' scales.
+Correlated features do slow them, and then a second-order method takes over on the same set.
+"""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from dtrace._risks import Hessian, Point
+from dtrace._solvers.base import Problem, Solver, State
+from dtrace._solvers.polish import polish, polishing_cost
+from dtrace._solvers.quadratic import Lifting, Shrinkage, descend, quadratic
+from dtrace.penalties._blocks import BlockPenalty, Pieces
+
+# The set may double at each step, or grow by this many blocks.
+LEAST_GROWTH = 200
+# A block whose score is this near to alpha is likely to be needed once the others have moved.
+NEAR = 0.9
+LONGEST_DESCENT = 500
+
+
+class WorkingSet(Solver[State]):
+    def start(self, problem: Problem, state: State) -> State:
+        return State(state.point, state.evaluation)
+
+    def step(self, problem: Problem, state: State, gap: float) -> State:
+        hessian, counts = quadratic(problem).hessian, Counter(state.counts)
+        pieces, complete = working_set(problem, state)
+        if not len(pieces.blocks):
+            return state
+        target = max(problem.tol / 2, 0 if complete else gap / 30)
+        # Descend for about as long as polishing would take, so that neither wastes much.
+        cost = polishing_cost(hessian, pieces)
+        descent = descend(
+            problem,
+            state,
+            _Blocks(hessian, pieces),
+            pieces.values,
+            state.evaluation.G.ravel()[pieces.entries],
+            target=target,
+            iterations=cost or LONGEST_DESCENT,
+        )
+        pieces = replace(pieces, values=descent.z)
+        counts.update(iterations=descent.iterations)
+        if cost and not descent.reached:
+            pieces = polish(problem, hessian, pieces, descent.gradient, target)
+            counts.update(polishes=1)
+        return state_of(problem, pieces, state.point.b, dict(counts))
+
+
+def working_set(problem: Problem, state: State) -> tuple[Pieces, bool]:
+    """The point's pieces with room for the steepest blocks, and whether that is all steep ones."""
+    penalty, point = block_penalty(problem), state.point
+    held, scores = penalty._pieces(point.W, point.parts), penalty._scores(state.evaluation.G)
+    # On a ball, the multiplier that plays alpha's part shows in the scores of the blocks in use.
+    level = problem.alpha
+    if problem.radius is not None and len(held.blocks):
+        level = scores[held.blocks].min()
+    scores[held.blocks] = 0
+    steep, room = np.flatnonzero(scores > NEAR * level), max(len(held.blocks), LEAST_GROWTH)
+    complete = np.count_nonzero(scores > level) <= room
+    if len(steep) > room:
+        steep = steep[np.argpartition(-scores[steep], room)[:room]]
+    return penalty._widen(held, steep, problem.risk.shape), complete
+
+
+def state_of(problem: Problem, pieces: Pieces, b: np.ndarray, counts: dict[str, int]) -> State:
+    pieces = pieces.pruned()
+    parts = pieces if block_penalty(problem)._overlaps else None
+    point = Point(pieces.total(problem.risk.shape), b, pieces.norm, parts)
+    return State(point, problem.risk.evaluate(point), counts=counts)
+
+
+def block_penalty(problem: Problem) -> BlockPenalty:
+    assert isinstance(problem.penalty, BlockPenalty)
+    return problem.penalty
+
+
+class _Blocks(Lifting):
+    def __init__(self, hessian: Hessian, pieces: Pieces) -> None:
+        self._pieces, self._product = pieces, hessian.on(pieces.entries)
+        # The prox is simple only if the metric is the same across a block.
+        by_block = np.maximum.reduceat(hessian.diagonal(pieces.entries), pieces.starts)
+        self.metric, self._rates = pieces.spread(by_block), pieces.weights / by_block
+
+    def product(self, direction: np.ndarray) -> np.ndarray:
+        return self._product(direction)
+
+    def shrinkage(self, z: np.ndarray) -> Shrinkage:
+        pieces, lengths = self._pieces, self._pieces.lengths(z)
+
+        def shrunk(t: float) -> np.ndarray:
+            return np.maximum(lengths - t * self._rates, 0)
+
+        return Shrinkage(
+            lambda t: z * pieces.spread(shrunk(t) / (lengths + 1e-300)),
+            lambda t: float(pieces.weights @ shrunk(t)),
+        )
+
+    def dual_norm(self, gradient: np.ndarray) -> float:
+        return float((self._pieces.lengths(gradient) / self._pieces.weights).max())
