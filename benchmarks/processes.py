@@ -1,0 +1,103 @@
+"""A Dask cluster of separate processes on loopback, any of which can be killed.
+
+The processes are forked from a server that has done the imports, so each starts in milliseconds.
+"""
+
+import asyncio
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import dask
+from distributed import Client, Scheduler, Worker, WorkerPlugin
+
+_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+
+_PRELOADED = [__name__, "dask.array", "dtrace._engine.cluster", "dtrace._estimators"]
+
+_context = multiprocessing.get_context("forkserver")
+# Each child imports the main module again, which under pytest would be most of its start.
+_context.set_forkserver_preload(_PRELOADED + ["pytest"] * ("pytest" in sys.modules))
+
+
+@dataclass(frozen=True)
+class Node:
+    process: Any
+    address: str
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.join()
+
+
+class DiesAtTask(WorkerPlugin):
+    """Kills its worker as it starts the `count`-th task whose name matches."""
+
+    def __init__(self, name: str | None = None, count: int = 1) -> None:
+        self.task_name = name
+        self.count = count
+
+    def transition(self, key: Any, start: str, finish: str, **details: Any) -> None:
+        if finish == "executing" and self.task_name in (None, dask.utils.key_split(key)):
+            self.count -= 1
+            if self.count == 0:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Processes:
+    """A scheduler with the given Dask configuration, and a client of it that is not the default."""
+
+    def __init__(self, config: dict[str, Any] | None = None) -> None:
+        self._config = config or {}
+        self._started: list[Any] = []
+        self._scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        self.scheduler = self._serve(Scheduler, None, port=0)
+        self.client = Client(self.scheduler.address, set_as_default=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.client.close(timeout=5)
+        for process in reversed(self._started):
+            process.kill()
+            process.join()
+        self._scratch.cleanup()
+
+    def add_worker(self, setup: Callable[[], object] | None = None, **options: Any) -> Node:
+        """Start a worker, after calling `setup` in its process, and wait until it has joined."""
+        options = {"nthreads": 1, "local_directory": self._scratch.name, **options}
+        return self._serve(Worker, setup, self.scheduler.address, **options)
+
+    def start(self, fn: Callable[..., object], *args: Any) -> Any:
+        """Call `fn` in a new process, such as a driver."""
+        process = _context.Process(target=fn, args=args, daemon=True)
+        process.start()
+        self._started.append(process)
+        return process
+
+    def _serve(self, kind: type, setup: Any, *args: Any, **options: Any) -> Node:
+        receiver, sender = _context.Pipe(duplex=False)
+        with receiver:
+            with sender:
+                process = self.start(_serve, kind, setup, self._config, sender, args, options)
+            return Node(process, receiver.recv())
+
+
+def _serve(kind: type, setup: Any, config: Any, sender: Any, args: Any, options: Any) -> None:
+    async def serve() -> None:
+        async with kind(*args, **_LOOPBACK, **options) as server:
+            sender.send(server.address)
+            await server.finished()
+
+    logging.disable(logging.CRITICAL)  # Deaths are the point here, and each would fill a screen.
+    dask.config.set(config)
+    if setup is not None:
+        setup()
+    asyncio.run(serve())
