@@ -102,6 +102,7 @@ def write_chunk(location: Location, array: str, index: int, block: np.ndarray, r
 def write_metadata(array: ChunkedArray) -> None:
     """Write the document with which any zarr reader can read the array."""
     import zarr
+    from zarr.codecs import Crc32cCodec
 
     files: dict[str, Any] = {}
     with warnings.catch_warnings():
@@ -112,7 +113,7 @@ def write_metadata(array: ChunkedArray) -> None:
             shape=array.shape,
             chunks=(array.chunk_rows, *array.shape[1:]),
             dtype=str if array.dtype == TEXT else array.dtype,
-            compressors=zarr.codecs.Crc32cCodec(),
+            compressors=Crc32cCodec(),
             zarr_format=3,
         )
     array.location.write(f"{array.key}/zarr.json", files["zarr.json"].to_bytes())

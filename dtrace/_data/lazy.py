@@ -257,4 +257,4 @@ def _hash(block: Any, member: int | None) -> str:
 
 
 def _count_stored(block: Any) -> int:
-    return block.nnz if hasattr(block, "nnz") else np.count_nonzero(block)
+    return int(block.nnz if hasattr(block, "nnz") else np.count_nonzero(block))

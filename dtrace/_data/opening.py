@@ -1,6 +1,5 @@
 """Open a store, whoever wrote it."""
 
-import os
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -12,7 +11,7 @@ from dtrace._data.store import open_store
 
 
 def open_dataset(
-    path: str | os.PathLike[str] | Any,
+    path: Any,
     *,
     X: str | None = None,
     y: str | None = None,

@@ -91,9 +91,10 @@ def test_a_foreign_group_is_read_by_workers(options, client):
     array = group.create_array("X", data=X, chunks=(5, 4), shards=(15, 4))
     dataset = open_dataset(url, storage_options=options)
     witness = dataset._witness
-    loading = client.submit(methodcaller("load"), dataset._parts[0])
+    worker = min(client.nthreads())
+    loading = client.submit(methodcaller("load"), dataset._parts[0], workers=worker)
     assert_array_equal(loading.result().X, X)
-    assert client.submit(witness.observe).result() == witness.expected
+    assert client.submit(witness.observe, workers=worker).result() == witness.expected
     assert SECRET not in repr([loading.key, dataset, witness, dataset._parts[0]._pieces])
     array[0, 0] = 1
     assert witness.observe() != witness.expected
