@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dtrace._linalg import Covariance, LowRank, Matrix, as_low_rank, dense, inner
-from dtrace._losses import Loss, Prior, Repair
+from dtrace._losses import Loss, Prior, Repair, Squared
 from dtrace._risks import kernels
 from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, Restricted, Risk
 from dtrace._risks.frame import Frame
@@ -43,6 +43,8 @@ class EmpiricalRisk(Risk):
         self.drawn: Sample | None = None
         self._moments = moments.about(frame.mean)
         self._find_covariance = covariance
+        #: The stored values in an average row, which is what a product with X costs.
+        self._entries = moments.entries / max(moments.rows, 1)
         # Rows with their own task gather whole columns of W, so those should be contiguous.
         self._order: Any = "F" if len(offsets) > 2 else "C"
 
@@ -68,6 +70,11 @@ class EmpiricalRisk(Risk):
     def gradient_error(self) -> float:
         # Errors in different rows and features are independent, and mostly cancel.
         return self.epsilon * self.magnitude / 50
+
+    def noise(self, value: float) -> float:
+        # A logistic loss near 0 is the logarithm of a number near 1, and is rounded like one.
+        floor = 0.0 if isinstance(self.loss, Squared) else 2 * float(np.finfo(float).eps)
+        return max(super().noise(value), floor)
 
     def use_double(self) -> bool:
         changed, self.dtype = self.dtype is not np.float64, np.float64
@@ -99,6 +106,9 @@ class EmpiricalRisk(Risk):
         return found, (values / self.weight).tolist()
 
     def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
+        K, width = B.shape
+        if self._order == "C" and not self.wide and width * (2 * self._entries + 3 * K) > 2.2 * self._entries * K:
+            return super().evaluate_factors(A, B, b)  # At this rank, the whole gradient costs less.
         W, offset = self.frame.to_raw(LowRank(A, B), b, self.dtype)
         assert isinstance(W, LowRank)
         sums = self.sweep(partial(kernels.sum_factor_gradients, self.loss, W, offset), "factors")
@@ -137,7 +147,7 @@ class EmpiricalRisk(Risk):
     def raw(self, point: Point) -> kernels.Coefficients:
         """The point as kernels take it: in factors if their products cost less."""
         W: Matrix = point.W
-        d, K = self.shape
+        d, K = self._entries, self.shape[1]
         if self.wide:
             W = as_low_rank(W)
         elif isinstance(W, LowRank) and (self._order == "F" or W.width * (d + K) > 0.8 * d * K):
