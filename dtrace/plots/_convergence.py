@@ -68,9 +68,10 @@ class ConvergenceDisplay(Display):
             ax.axhline(self.tol, color=GREY, ls="--", lw=1, label=tolerance)
         ax.set(yscale="log", xlabel=_MEASURES[against], ylabel="relative duality gap")
         if against != "seconds":
-            ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+            ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5], integer=True, min_n_ticks=1))
         # Matplotlib calls the lines that have no name "_child0" and so on.
         named = [each for each in ax.lines if not str(each.get_label()).startswith("_child")]
+        named.sort(key=lambda each: each.get_label() == tolerance)
         if named:
             legend(ax, named, [str(each.get_label()) for each in named])
         return self

@@ -46,8 +46,8 @@ def report(model: Any, metrics: Mapping[str, Any] | None = None) -> str:
         _certificate(model),
         table("Metrics", metrics) if metrics else "",
         _search(model) if hasattr(model, "cv_results_") else "",
-        _features(model),
         *_plots(model),
+        _features(model),
         table("Settings", settings),
     ]
     header = paragraph(_shape(model)) + _verdict(model)
@@ -68,12 +68,12 @@ def _shape(model: Any) -> str:
 def _verdict(model: Any) -> str:
     result = model.result_
     if result.certified:
-        text = f"Certified: the objective is within a relative {result.gap:.2g} of the optimum."
+        text = f"Certified: the objective is within a relative {result.gap:.3g} of the optimum."
         return paragraph(text, "good")
     if result.converged:
         return paragraph(f"Converged, but not certified. {_BASIS['heuristic']}", "warning")
     cause = "reached max_passes" if result.reason == "max_passes" else "made no more progress"
-    text = f"Not converged: the solver {cause} at a gap of {result.gap:.2g}, above {model.tol:g}."
+    text = f"Not converged: the solver {cause} at a gap of {result.gap:.3g}, above {model.tol:g}."
     return paragraph(text, "warning")
 
 
@@ -115,7 +115,9 @@ def _features(model: Any) -> str:
     top = np.argsort(-np.abs(strengths), kind="stable")[: min(used, _TOP_FEATURES)]
     single = model._predictor.W.shape[1] == 1
     what = "Coefficients" if single else "The norm of each feature's coefficients"
-    note = f"{what}, in the features' own units. {used:,} of {len(strengths):,} are not zero."
+    note = f"{what}, in the features' own units."
+    if used < len(strengths):
+        note += f" The model uses {used:,} of the {len(strengths):,} features."
     rows = list(zip(feature_names(model, top), strengths[top], strict=True))
     return table("Largest coefficients", rows, note)
 

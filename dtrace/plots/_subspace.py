@@ -16,6 +16,7 @@ from dtrace.plots._drawing import PLAIN, Display, check_model, say, shorten
 
 # With more points than this, dots would hide each other, so their density is drawn.
 MAX_DOTS = 3_000
+_FEW = 100
 _MAX_ROWS = 25
 _FONT_SIZE = 8.5
 
@@ -112,6 +113,12 @@ class SubspaceDisplay(Display):
     def _ranking(self, ax: Axes, max_labels: int, marks: dict[str, Any]) -> None:
         """With one direction, the other axis only spreads the points out, in order."""
         values, count = self.coordinates[:, 0], len(self.coordinates)
+        ax.axvline(0, color="0.8", lw=0.8, zorder=0)
+        ax.set(axisbelow=True, xlabel="direction 0, the only one")
+        if count > MAX_DOTS:
+            self.points_ = ax.stairs(*np.histogram(values, 80), fill=True, **marks)
+            ax.set_ylabel(self.point_name)
+            return
         order = np.argsort(values, kind="stable")
         self.points_ = ax.scatter(values[order], np.arange(count), **_dots(count) | marks)
         shown = np.linspace(0, count - 1, min(count, max_labels, _MAX_ROWS)).round().astype(int)
@@ -119,8 +126,6 @@ class SubspaceDisplay(Display):
         ax.set_yticks(shown, names, fontsize=_FONT_SIZE, **PLAIN)
         self.labels_ = list(ax.get_yticklabels())
         ax.grid(axis="y", color="0.92")
-        ax.axvline(0, color="0.8", lw=0.8, zorder=0)
-        ax.set(axisbelow=True, xlabel="direction 0, the only one")
         if len(shown) < count:
             ax.set_ylabel(f"{count:,} {self.point_name}, in order")
 
@@ -169,6 +174,8 @@ class SubspaceDisplay(Display):
                 text.remove()
             if len(taken) == max_labels:
                 break
+        if len(points) > _FEW and self.labels_:  # In a crowd, show which point a name belongs to.
+            ax.scatter(*np.transpose([text.xy for text in self.labels_]), s=9, color="0.1", lw=0)
 
 
 # Where a name may stand: its offset from the point, and its alignment.
@@ -181,7 +188,7 @@ _SIDES = (
 
 
 def _dots(count: int) -> dict[str, Any]:
-    few = count <= 100
+    few = count <= _FEW
     return {"s": 28 if few else 9, "alpha": 1 if few else 0.6, "lw": 0, "rasterized": count > 500}
 
 

@@ -1,0 +1,91 @@
+"""The manual's Python blocks run as they stand, and its relative links lead somewhere.
+
+A page's blocks run top to bottom in one namespace and an empty folder. `<!-- not run -->` on the
+line before a block skips it.
+"""
+
+import logging
+import re
+import sys
+from pathlib import Path
+from types import ModuleType
+from urllib.parse import unquote, urlsplit
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*MANUAL, *sorted(ROOT.glob("*/README.md"))]
+FENCE = re.compile(r"^( *)(`{3,})(\w*)[^\n]*\n(.*?)^\1\2 *$", re.MULTILINE | re.DOTALL)
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def python_blocks(page):
+    """Each block, padded with blank lines so that a traceback gives the page's line numbers."""
+    text, blocks = page.read_text(encoding="utf-8"), []
+    for fence in FENCE.finditer(text):
+        indent, _, language, code = fence.groups()
+        before = text[: fence.start()]
+        if language in ("python", "py") and not before.rstrip().endswith("<!-- not run -->"):
+            lines = (line.removeprefix(indent) for line in code.splitlines())
+            blocks.append("\n" * (before.count("\n") + 1) + "\n".join(lines))
+    return blocks
+
+
+def prose(page):
+    return FENCE.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    """The headings, as GitHub spells them in addresses."""
+    headings = re.findall(r"^#+ +(.*?) *$", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
+def broken_links(page):
+    broken = []
+    for link in re.findall(r"\]\(([^)\s]+)[^)]*\)", re.sub(r"`[^`\n]*`", "", prose(page))):
+        address = urlsplit(link)
+        if address.scheme:
+            continue
+        file = page.parent / unquote(address.path) if address.path else page
+        wants_heading = address.fragment and file.suffix == ".md"
+        if not file.exists() or (wants_heading and address.fragment not in anchors(file)):
+            broken.append(link)
+    return broken
+
+
+@pytest.fixture
+def logging_restored():
+    loggers = logging.getLogger(), logging.getLogger("dtrace")
+    levels = [logger.level for logger in loggers]
+    yield
+    for logger, level in zip(loggers, levels, strict=True):
+        logger.setLevel(level)
+
+
+@pytest.mark.parametrize("page", [page for page in MANUAL if python_blocks(page)], ids=name)
+def test_python_blocks_run(page, tmp_path, monkeypatch, logging_restored):
+    monkeypatch.chdir(tmp_path)
+    script = ModuleType("__main__")
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    for block in python_blocks(page):
+        exec(compile(block, page, "exec"), vars(script))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if name(page)[0] != "."], ids=name)
+def test_relative_links_resolve(page):
+    assert broken_links(page) == []
+
+
+def test_the_checks_see_what_they_should(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "# A `title`, here\n[a](#a-title-here) [b](#gone) [c](gone.md) [d](page.md)\n"
+        "```python\nx[0](1)\n```\n<!-- not run -->\n```python\ny\n```\n```sh\nz\n```\n"
+    )
+    assert python_blocks(page) == ["\n\n\nx[0](1)"]
+    assert broken_links(page) == ["#gone", "gone.md"]
