@@ -20,6 +20,8 @@ from dtrace.penalties._sparse_trace import DualPair, SparseTrace, clip_spectrum,
 
 ITERATIONS_A_CERTIFICATE = 10
 RELAXATION = 1.6
+# rho over |multiplier| / |W|. Theory suggests 1; where W has low rank, more is much faster.
+STIFFNESS = 4.0
 
 
 @dataclass(frozen=True)
@@ -130,8 +132,8 @@ class _Tethered(Risk):
 def _balance(
     W: np.ndarray, pair: DualPair, rho: tuple[float, float], limit: float
 ) -> tuple[float, float]:
-    """Each rho as |multiplier| / |W|, changed by at most the factor `limit`."""
-    size = np.linalg.norm(W)
+    """Each rho in proportion to |multiplier| / |W|, changed by at most the factor `limit`."""
+    size = np.linalg.norm(W) / STIFFNESS
 
     def follow(multiplier: np.ndarray, old: float) -> float:
         if not (size and multiplier.any()):

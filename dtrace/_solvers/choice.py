@@ -1,7 +1,7 @@
 """Solvers by name: what each needs, checked before any pass, and what "auto" picks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dtrace._solvers.admm import OneCopyADMM, TwoCopyADMM
 from dtrace._solvers.alternating import AlternatingMinimisation
@@ -57,6 +57,8 @@ class Method:
     wide: bool = False
     #: Whether it needs a radius. None if it serves both forms.
     constrained: bool | None = False
+    #: Whether "auto" may pick it.
+    preferred: Callable[[Setting], bool] = lambda setting: True
 
     def fits(self, setting: Setting) -> bool:
         form = self.constrained in (None, setting.constrained)
@@ -112,9 +114,10 @@ def _proximal(setting: Setting) -> type[ProximalGradient]:
 #: In order of preference: "auto" is the first that fits.
 METHODS: dict[str, Method] = {
     "block-r1d": Method(lambda s: s.trace, lambda s: on_sample(s, BlockR1D()), wide=True),
-    "admm2": Method(_is_sparse_trace, lambda s: on_quadratic(s, TwoCopyADMM())),
-    "admm1": Method(_is_sparse_trace, lambda s: on_quadratic(s, OneCopyADMM())),
-    "dual-prox": Method(_is_sparse_trace, lambda s: on_quadratic(s, DualProximalGradient())),
+    # It leads only where its linear system has an exact inverse.
+    "admm2": replace(_modelled(_is_sparse_trace, TwoCopyADMM()), preferred=lambda s: s.gram),
+    "dual-prox": _modelled(_is_sparse_trace, DualProximalGradient()),
+    "admm1": _modelled(_is_sparse_trace, OneCopyADMM()),
     "irls": Method(lambda s: isinstance(s.penalty, TraceLasso), lambda s: ReweightedLeastSquares()),
     "working-set": _modelled(_has_blocks, WorkingSet(), constrained=None),
     "prox-newton": _modelled(_splits, Splitting(), constrained=None),
@@ -138,7 +141,7 @@ def choose(name: str, setting: Setting) -> tuple[str, AnySolver]:
     setting.penalty._check(setting.shape)
     fitting = [each for each, method in METHODS.items() if method.fits(setting)]
     if name == "auto" and fitting:
-        name = fitting[0]
+        name = next(each for each in fitting if METHODS[each].preferred(setting))
     if name in fitting:
         return name, METHODS[name].build(setting)
 

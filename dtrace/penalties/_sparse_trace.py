@@ -14,7 +14,7 @@ from dtrace._linalg import Matrix, dense, inner, spectral_norm, svd
 from dtrace.penalties._base import Penalty
 
 # The dual norm has no closed form. Its search ends at this relative error, or this many iterations.
-DUAL_ERROR, DUAL_ITERATIONS = 1e-3, 200
+DUAL_ERROR, DUAL_ITERATIONS = 5e-3, 200
 # A Gram matrix resolves singular values near 1 well enough while the largest is below this.
 GRAM_RANGE = 300.0
 
@@ -56,7 +56,7 @@ class SparseTrace(Penalty):
         raise NotImplementedError("the best atom of the sparse trace norm has no closed form")
 
     def dual_norm(self, direction: np.ndarray) -> float:
-        """An upper bound, as a rule within 0.1% of the dual norm."""
+        """An upper bound, as a rule within 0.5% of the dual norm."""
         return self._search(direction, 0.0)
 
     def value(self, W: np.ndarray) -> float:
@@ -123,11 +123,11 @@ class SparseTrace(Penalty):
 
         square = inner(Z, Z)
         A = B = Z / square
-        pair, lower = DualPair.of(None, Z.shape), 0.0
-        L, S = pair.L, pair.S
+        L = S = np.zeros(Z.shape)
+        lower = 0.0
         for iteration in range(DUAL_ITERATIONS):
             if iteration % 10 == 0:
-                size = np.linalg.norm(A + B) / 2
+                size = np.linalg.norm(A + B)
                 rho_L = max(float(np.linalg.norm(L)), 1.0) / size
                 rho_S = max(float(np.linalg.norm(S)), weight) / size
             W = (rho_L * A - L + rho_S * B - S) / (rho_L + rho_S)
