@@ -35,19 +35,24 @@ class Hessian:
         whole = kronecker + np.einsum("ij,ij->j", U, self.core @ U)
         return np.maximum(whole, 0.01 * kronecker + 1e-100)
 
-    def on(self, entries: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def on(
+        self, entries: np.ndarray, dtype: type = np.float64
+    ) -> Callable[[np.ndarray], np.ndarray]:
         """The product with H restricted to these entries, which may repeat."""
         K = len(self.curvature)
         rows, place = np.unique(entries // K, return_inverse=True)
         local, size = place * K + entries % K, len(rows) * K
         whole_rows = np.array_equal(local, np.arange(size))
-        C, U = self._restrict(rows), self.U.take(entries, axis=1)
+        C, U = self._restrict(rows), self.U.take(entries, axis=1).astype(dtype, copy=False)
+        C = C.astype(dtype, copy=False) if isinstance(C, np.ndarray) else C
 
         def product(z: np.ndarray) -> np.ndarray:
             D = (z if whole_rows else np.bincount(local, z, size)).reshape(-1, K)
-            image = (C @ self._mixed(D)).ravel()
+            image = (C @ self._mixed(D).astype(dtype, copy=False)).ravel()
             image = image if whole_rows else image[local]
-            return image + (self.core @ (U @ z)) @ U if len(U) else image
+            if len(U):
+                image += (self.core @ (U @ z.astype(dtype, copy=False))).astype(dtype) @ U
+            return image.astype(float, copy=False)
 
         return product
 

@@ -18,12 +18,18 @@ LARGEST = 2_500
 NEWTON_STEPS, SIGN_ROUNDS, MULTIPLIER_STEPS = 30, 5, 40
 
 
-def polishing_cost(hessian: Hessian, pieces: Pieces) -> int | None:
+def polishing_cost(
+    problem: Problem, hessian: Hessian, pieces: Pieces, gradient: np.ndarray
+) -> int | None:
     """Roughly how many gradient steps a polish is worth, or None if it is out of reach."""
-    K = len(hessian.curvature)
+    if hessian.shared and _single(pieces):
+        if len(hessian.curvature) > 1:
+            return 200
+        # Each entry that is about to leave zero takes a pivot, which costs about one step.
+        steep = np.abs(gradient) > problem.alpha * pieces.weights
+        pivots = int(np.count_nonzero(steep & (pieces.values == 0)))
+        return 0 if pivots <= 50 and problem.radius is None else 30 + pivots
     if hessian.shared:
-        if _single(pieces):
-            return 20 if K == 1 else 200
         return 60 if len(pieces.blocks) <= 2 * LARGEST else None
     size = len(pieces.entries)
     return 50 + size**2 // 2_000 if size <= LARGEST else None

@@ -43,7 +43,6 @@ class Lifting(ABC):
 
 class Descent(NamedTuple):
     z: np.ndarray
-    gradient: np.ndarray
     norm: float
     iterations: int
     reached: bool
@@ -93,8 +92,8 @@ def descend(
             dual, alignment = lifting.dual_norm(gradient), np.vdot(gradient, z)
             gap = _gap(problem, state, abs(value), norm, dual, alignment)
             if gap <= target * abs(value + problem.alpha * norm):
-                return Descent(z, gradient, norm, iteration, True)
-    return Descent(z, gradient, norm, iterations, False)
+                return Descent(z, norm, iteration, True)
+    return Descent(z, norm, iterations, False)
 
 
 def _threshold(

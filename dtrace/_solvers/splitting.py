@@ -20,7 +20,7 @@ from dtrace._solvers.quadratic import Lifting, Shrinkage, descend, quadratic
 from dtrace.penalties._additive import SparsePlusLowRank, Summands
 from dtrace.penalties._trace import Trace
 
-LONGEST_DESCENT = 500
+LONGEST_DESCENT, SHORT_DESCENT = 500, 100
 # Column generation may need as many atoms as W has entries.
 MOST_ATOMS, COLUMN_STEPS = 600, 50
 
@@ -31,6 +31,7 @@ class Splitting(Solver[State]):
 
     def step(self, problem: Problem, state: State, gap: float) -> State:
         penalty, point, G = problem.penalty, state.point, state.evaluation.G
+        small = G.size <= MOST_ATOMS
         lifting: Lifting
         if isinstance(penalty, SparsePlusLowRank):
             split = penalty._split(point.W, point.parts)
@@ -44,13 +45,13 @@ class Splitting(Solver[State]):
             z,
             np.broadcast_to(G, z.shape),
             target=problem.tol / 2,
-            iterations=LONGEST_DESCENT,
+            iterations=SHORT_DESCENT if small else LONGEST_DESCENT,
         )
         parts = Summands(*descent.z) if len(z) == 2 else None
         point = Point(descent.z.sum(axis=0), point.b, descent.norm, parts)
         counts = Counter(state.counts) + Counter(iterations=descent.iterations)
         state = State(point, problem.risk.evaluate(point))
-        if not descent.reached and G.size <= MOST_ATOMS:
+        if small and not descent.reached:
             state = improve(ColumnGeneration(), problem, state, COLUMN_STEPS)
             counts.update(state.counts)
         return replace(self.start(problem, state), counts=dict(counts))

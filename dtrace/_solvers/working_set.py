@@ -20,6 +20,7 @@ LEAST_GROWTH = 200
 # A block whose score is this near to alpha is likely to be needed once the others have moved.
 NEAR = 0.9
 LONGEST_DESCENT = 500
+SINGLE_ENTRIES = 2_500
 
 
 class WorkingSet(Solver[State]):
@@ -31,23 +32,22 @@ class WorkingSet(Solver[State]):
         pieces, complete = working_set(problem, state)
         if not len(pieces.blocks):
             return state
-        target = max(problem.tol / 2, 0 if complete else gap / 30)
+        target = max(0.8 * problem.tol, 0 if complete else gap / 30)
+        first, gradient = pieces.values, state.evaluation.G.ravel()[pieces.entries]
         # Descend for about as long as polishing would take, so that neither wastes much.
-        cost = polishing_cost(hessian, pieces)
-        descent = descend(
-            problem,
-            state,
-            _Blocks(hessian, pieces),
-            pieces.values,
-            state.evaluation.G.ravel()[pieces.entries],
-            target=target,
-            iterations=cost or LONGEST_DESCENT,
-        )
-        pieces = replace(pieces, values=descent.z)
-        counts.update(iterations=descent.iterations)
-        if cost and not descent.reached:
-            pieces = polish(problem, hessian, pieces, descent.gradient, target)
-            counts.update(polishes=1)
+        cost = polishing_cost(problem, hessian, pieces, gradient)
+        if cost != 0:
+            lifting, limit = _Blocks(hessian, pieces, gradient), cost or LONGEST_DESCENT
+            descent = descend(
+                problem, state, lifting, first, gradient, target=target, iterations=limit
+            )
+            pieces = replace(pieces, values=descent.z)
+            counts.update(iterations=descent.iterations)
+            if descent.reached or cost is None:
+                return state_of(problem, pieces, state.point.b, dict(counts))
+            gradient = gradient + hessian.on(pieces.entries)(descent.z - first)
+        counts.update(polishes=1)
+        pieces = polish(problem, hessian, pieces, gradient, target)
         return state_of(problem, pieces, state.point.b, dict(counts))
 
 
@@ -80,11 +80,16 @@ def block_penalty(problem: Problem) -> BlockPenalty:
 
 
 class _Blocks(Lifting):
-    def __init__(self, hessian: Hessian, pieces: Pieces) -> None:
-        self._pieces, self._product = pieces, hessian.on(pieces.entries)
+    def __init__(self, hessian: Hessian, pieces: Pieces, gradient: np.ndarray) -> None:
         # The prox is simple only if the metric is the same across a block.
         by_block = np.maximum.reduceat(hessian.diagonal(pieces.entries), pieces.starts)
         self.metric, self._rates = pieces.spread(by_block), pieces.weights / by_block
+        # Products are of steps, so their rounding shrinks with the steps, and the next exact
+        # gradient wipes it out. Single precision only needs the numbers to be within its range.
+        sizes = np.array([by_block.min(), by_block.max(), np.abs(gradient).max()])
+        single = len(gradient) > SINGLE_ENTRIES and ((sizes > 1e-10) & (sizes < 1e10)).all()
+        self._product = hessian.on(pieces.entries, np.float32 if single else np.float64)
+        self._pieces = pieces
 
     def product(self, direction: np.ndarray) -> np.ndarray:
         return self._product(direction)
