@@ -26,7 +26,8 @@ def make_folds(cv: Any, groups: Any, training: Training) -> Folds:
         return StratifiedFolds.deal(count, training.seed, schema, census)
 
     chunks = engine.map_reduce_targets(_list_targets, operator.add, name="targets")
-    y = np.concatenate([y for _, y in sorted(chunks, key=operator.itemgetter(0))])
+    _, targets, tasks = zip(*sorted(chunks, key=operator.itemgetter(0)), strict=True)
+    y, task = np.concatenate(targets), None if schema.tasks is None else np.concatenate(tasks)
     splits = list(check_cv(cv).split(np.empty((n, 0)), y, groups))
     if not splits:
         raise ValueError("cv gave no splits")
@@ -40,8 +41,13 @@ def make_folds(cv: Any, groups: Any, training: Training) -> Folds:
             raise ValueError(
                 f"split {number} of cv uses a row twice; each must be trained or tested on once"
             )
+        if task is not None and set(task[train]).isdisjoint(task[test]):
+            raise ValueError(
+                f"split {number} of cv tests only on tasks that it does not train on, where every "
+                "alpha scores the same; split the rows within each task, as cv=5 does"
+            )
     return ListedFolds(table)
 
 
-def _list_targets(chunks: Iterable[Rows]) -> list[tuple[int, Any]]:
-    return [(rows.start, rows.y) for rows in chunks]
+def _list_targets(chunks: Iterable[Rows]) -> list[tuple[int, Any, Any]]:
+    return [(rows.start, rows.y, rows.task) for rows in chunks]

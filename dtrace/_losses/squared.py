@@ -19,7 +19,10 @@ class Squared(Loss):
         return np.ones_like(means)
 
     def null_intercept(self, prior: Prior) -> np.ndarray:
-        return prior.mean
+        # A fold may leave a task without rows. The mean over all tasks is the best guess for it.
+        tasks = len(prior.offsets) - 1
+        overall = prior.total.reshape(tasks, -1).sum(axis=0)
+        return np.where(prior.mass > 0, prior.mean, np.tile(overall, tasks))
 
     def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, tally: Tally) -> Repair:
         # Centring each column's residuals is what the best intercept would do. The first term is
