@@ -58,7 +58,7 @@ def courses(data: Path | None, quick: bool) -> list[Course]:
         return _halves(whole, whole.task)
 
     def many_features() -> Split:
-        X, y = make_correlated_classes(281 // shrink, 4_096 // shrink, 20, separation=12)
+        X, y = make_correlated_classes(281 // shrink, 4_096 // shrink, 20, separation=22)
         return _halves(Sample(X, y), y)
 
     found = [
