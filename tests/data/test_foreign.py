@@ -161,8 +161,7 @@ def test_anndata(path, zarr_format):
         layers={"dense": counts, "by_gene": sparse.csc_matrix(counts)},
         obsm={"embedding": features(30, 9)},
     )
-    with anndata.settings.override(zarr_write_format=zarr_format):
-        cells.write_zarr(path)
+    anndata.io.write_elem(zarr.open_group(path, zarr_format=zarr_format), "/", cells)
 
     dataset = open_dataset(path, y="cell_type", task="donor", sample_weight="depth")
     rows = read_all(as_dataset(dataset, chunk_rows=11))
