@@ -133,7 +133,7 @@ def _dense_bytes(engine: Engine, factored: bool) -> float:
         return parse_bytes(configured)
     room = min(
         psutil.virtual_memory().total / DRIVER_COPIES,
-        getattr(engine, "memory", np.inf) / TASK_COPIES,
+        engine.memory / TASK_COPIES,
     )
     return min(room, FACTORED_BYTES) if factored else room
 

@@ -29,7 +29,12 @@ def tally(losses: np.ndarray, weight: np.ndarray) -> Tally:
     if surprising.any():
         odds[surprising] = 0
         linear = _total(losses * surprising, weight)
-    return Tally(_total(losses, weight), _total(losses**2, weight), _total(odds, weight), linear)
+    return Tally(
+        _total(losses, weight),
+        _total(np.square(losses, dtype=float), weight),
+        _total(odds, weight),
+        linear,
+    )
 
 
 def share(excess: np.ndarray, available: np.ndarray) -> np.ndarray:

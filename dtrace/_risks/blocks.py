@@ -34,10 +34,8 @@ class SharedColumns:
 
     def scores(self, Z: Any, W: np.ndarray, features: Any = EVERY) -> np.ndarray:
         """Z W, where the columns of Z are these `features` among the rows of W."""
-        W = W[features, self.index]
-        if self.width > FEW_COLUMNS:
-            return Z @ W
-        return (W.T @ Z.T).T if isinstance(Z, np.ndarray) else np.asfortranarray(Z @ W)
+        scores = Z @ W[features, self.index]
+        return scores if self.width > FEW_COLUMNS else np.asfortranarray(scores)
 
     def mix(self, R: np.ndarray, B: np.ndarray) -> np.ndarray:
         """R B."""

@@ -107,7 +107,11 @@ class EmpiricalRisk(Risk):
 
     def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
         K, width = B.shape
-        if self._order == "C" and not self.wide and width * (2 * self._entries + 3 * K) > 2.2 * self._entries * K:
+        if (
+            self._order == "C"
+            and not self.wide
+            and width * (2 * self._entries + 3 * K) > 2.2 * self._entries * K
+        ):
             return super().evaluate_factors(A, B, b)  # At this rank, the whole gradient costs less.
         W, offset = self.frame.to_raw(LowRank(A, B), b, self.dtype)
         assert isinstance(W, LowRank)

@@ -148,7 +148,7 @@ class KroneckerModel(_Model, QuadraticRisk):
     ) -> None:
         super().__init__(risk, anchor, at_anchor)
         self.epsilon = Risk.epsilon
-        self._h = self._h * scale
+        self._h = self._h * scale * (self._stiffness(secants[-1]) if secants else 1.0)
         d, K = self.shape
         updates = _Updates(self._before_updates, secants, (d + 1) * K)
         self._U, self._Ub = np.ascontiguousarray(updates.U[:, :-K]), updates.U[:, -K:]
@@ -191,6 +191,16 @@ class KroneckerModel(_Model, QuadraticRisk):
 
     def _kronecker(self, D: np.ndarray) -> np.ndarray:
         return self.covariance @ self.mix_columns(self._h, D)
+
+    def _stiffness(self, secant: Secant) -> float:
+        """How much more the gradient changed along a step than the Kronecker product predicts."""
+        step, change, h = secant.step[:-1], secant.change[:-1], self._h
+        floor = 1e-9 * self.covariance.largest * h.max()
+        predicted = inner(step, self._kronecker(step))
+        if not predicted > 0 or not floor > 0:
+            return 1.0
+        found = inner(change, self.covariance.solve(change, h, floor))
+        return float(np.clip(np.sqrt(found / predicted), 0.1, 100))
 
     def _low_rank(self, projections: np.ndarray) -> np.ndarray:
         return ((self._core @ projections) @ self._U).reshape(self.shape)

@@ -14,11 +14,14 @@ from dtrace._risks.blocks import Block, OwnColumns, SharedColumns
 class Moments:
     """Weighted sums over rows of z = x - origin.
 
-    `total` is the sum of y in each of the K columns. `by_target` is Z'Y and `by_task` the sum of z
-    in each task; both are None for a model too wide to hold them.
+    `entries` counts the values stored in the `rows`. `total` is the sum of y in each of the K
+    columns. `by_target` is Z'Y and `by_task` the sum of z in each task; both are None for a model
+    too wide to hold them.
     """
 
     origin: np.ndarray
+    rows: int
+    entries: int
     weight: float
     first: np.ndarray
     second: np.ndarray
@@ -61,7 +64,7 @@ def sum_moments(
     loss: Loss, n_features: int, offsets: np.ndarray, wide: bool, blocks: Iterable[Block]
 ) -> Moments:
     n_columns, n_tasks = int(offsets[-1]), len(offsets) - 1
-    origin = None
+    origin, count, entries = None, 0, 0
     first, second = np.zeros((2, n_features))
     total = np.zeros(n_columns)
     task_weight = np.zeros(n_tasks)
@@ -75,6 +78,7 @@ def sum_moments(
             origin = np.zeros(n_features) if sparse else rows.X.mean(axis=0, dtype=float)
         Z = rows.X.astype(float) if sparse else rows.X - origin
         Y = loss.targets(rows.y, columns.width)
+        count, entries = count + len(rows), entries + rows.X.size
         sums = rows.weight @ Z
         first[features] += sums
         columns.add_sums(total, Y, rows.weight)
@@ -91,4 +95,6 @@ def sum_moments(
 
     assert origin is not None
     weight = float(task_weight.sum())
-    return Moments(origin, weight, first, second, total, task_weight, by_target, by_task)
+    return Moments(
+        origin, count, entries, weight, first, second, total, task_weight, by_target, by_task
+    )

@@ -22,9 +22,9 @@ from dtrace._risks.sweeps import Encoding, EngineSweep, Journal, Meter
 
 FIRST_SAMPLE, LARGEST_SAMPLE, SAMPLE_BYTES = 20_000, 60_000, 2**28
 COVARIANCE_ROWS = 10_000
-# A model on the sample pays if the sample is this small a share of the rows, yet has this many
-# rows for each column and each feature.
-SAMPLE_SHARE, ROWS_A_COLUMN, ROWS_A_FEATURE = 1 / 3, 8, 2
+# A model on the sample pays if the sample is at most this share of the rows, yet has a row for
+# every two parameters of a solution of the usual rank.
+SAMPLE_SHARE, USUAL_RANK = 1 / 3, 32
 
 
 @dataclass
@@ -111,7 +111,8 @@ class RiskSource:
         row_bytes = part.nbytes / part.count + 8 * np.diff(schema.offsets).max() / 3
         room = int(SAMPLE_BYTES / row_bytes)
         largest = min(LARGEST_SAMPLE, int(n * SAMPLE_SHARE), room)
-        needed = max(ROWS_A_COLUMN * schema.n_columns, ROWS_A_FEATURE * d, 1_000)
+        K = schema.n_columns
+        needed = max((d + K) * min(d, K, USUAL_RANK) // 2, 2 * d, 4 * K, 1_000)
         if largest < needed:
             return 0, min(2 * COVARIANCE_ROWS, room)
         return min(largest, max(needed, min(FIRST_SAMPLE, n // 10))), largest

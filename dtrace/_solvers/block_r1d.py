@@ -57,14 +57,14 @@ class BlockR1D(Solver[BlockState]):
 
         # 3. Correct on this support, letting the atoms move. Once it has settled, keep at it.
         settled = kept.all() and not len(values)
-        factors = Factors(problem, A, B, found)
+        factors = Factors(problem, A, B, np.concatenate([slopes[kept], alpha - values]), found)
         x, value = lbfgs(
             factors.objective,
             factors.pack(A, B, state.point.b),
             factors.precondition,
             evaluations=self.corrections * (3 if settled else 1),
             noise=risk.noise,
-            reduction=0.2 * problem.tol / gap,
+            reduction=0.4 * problem.tol / gap,
         )
         before = problem.objective(state)
         if not value <= before + risk.noise(before):

@@ -11,13 +11,20 @@ class Factors:
 
     With the curvature C (x) diag(h), the Hessian's block for A is C (x) B' diag(h) B + alpha I and
     its block for B is diag(h) (x) A' C A + alpha I. Both invert through small eigendecompositions.
+
+    The two blocks overstate the curvature when A and B move together, which changes the weights
+    within the support at no second-order cost in the penalty. `_Core` adds steps of that kind.
     """
 
-    def __init__(self, problem: Problem, A: np.ndarray, B: np.ndarray, near: Evaluation) -> None:
+    def __init__(
+        self, problem: Problem, A: np.ndarray, B: np.ndarray, slopes: np.ndarray, near: Evaluation
+    ) -> None:
         self._risk, self._alpha, self._width = problem.risk, problem.alpha, A.shape[1]
         self._h = intercept_curvature(near)
-        self._across_A = _eigh(B.T @ (self._h[:, None] * B))
-        self._across_B = _eigh(A.T @ (self._risk.covariance @ A))
+        ACA, BhB = A.T @ (self._risk.covariance @ A), B.T @ (self._h[:, None] * B)
+        self._across_A = _eigh(BhB)
+        self._across_B = _eigh(ACA)
+        self._core = _Core(A, B, ACA, BhB, self._alpha, slopes) if self._width else None
 
     @staticmethod
     def pack(A: np.ndarray, B: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -35,11 +42,51 @@ class Factors:
 
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
         A, B, b = self.unpack(gradient)
+        core = self._core.step(A, B) if self._core else (0.0, 0.0)
         values, vectors = self._across_A
         A = self._risk.covariance.solve(A @ vectors, values, self._alpha) @ vectors.T
         values, vectors = self._across_B
         B = (B @ vectors / (np.outer(self._h, values) + self._alpha)) @ vectors.T
-        return self.pack(A, B, b / self._h)
+        return self.pack(A + core[0], B + core[1], b / self._h)
+
+
+class _Core:
+    """Newton steps for W = U (diag(theta) + S) V' in a symmetric S, as steps in A and B.
+
+    The curvature S -> (U'CU S V'hV + V'hV S U'CU) / 2 is diagonal in the two matrices' common
+    eigenbasis. `slopes` are the objective's derivatives in theta.
+    """
+
+    def __init__(
+        self,
+        A: np.ndarray,
+        B: np.ndarray,
+        ACA: np.ndarray,
+        BhB: np.ndarray,
+        alpha: float,
+        slopes: np.ndarray,
+    ) -> None:
+        roots = np.maximum(np.linalg.norm(B, axis=0), 1e-50)
+        self._A, self._B, self._roots = A, B, roots
+        left, right = ACA / np.outer(roots, roots), BhB / np.outer(roots, roots)
+        along = np.maximum(left.diagonal() * right.diagonal(), 1e-100)
+        values, vectors = _eigh(right)
+        whiten = vectors / np.sqrt(np.maximum(values, 1e-9 * values[-1] + 1e-100))
+        values, vectors = _eigh(whiten.T @ left @ whiten)
+        self._basis = whiten @ vectors
+        self._curvature = np.add.outer(values, values) / 2 + 1e-9 * values[-1] + 1e-100
+        # A weight that is far from its optimum counts as large, since its root is far from linear.
+        weights = roots**2 + np.abs(slopes) / along
+        # Where the loss has more curvature than the penalty, the blocks already step far enough.
+        missing = (alpha / (alpha + 4 * weights * along)) ** 0.25
+        self._gain = np.outer(missing, missing) / np.add.outer(np.sqrt(weights), np.sqrt(weights))
+
+    def step(self, in_A: np.ndarray, in_B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gradient = (self._A.T @ in_A + self._B.T @ in_B) / self._roots[:, None]
+        gradient = self._gain * (gradient + gradient.T) / 2
+        solved = self._basis.T @ gradient @ self._basis / self._curvature
+        step = self._gain * (self._basis @ solved @ self._basis.T) / self._roots[:, None]
+        return self._A @ step, self._B @ step
 
 
 def intercept_curvature(near: Evaluation) -> np.ndarray:

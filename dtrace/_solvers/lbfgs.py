@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
-MEMORY_BYTES = 2**28
+# Pairs are kept up to this size, beyond which sweeping them costs more than they save.
+MEMORY_BYTES, FEWEST_PAIRS, MOST_PAIRS = 2**26, 3, 30
 
 
 def lbfgs(
@@ -25,7 +26,7 @@ def lbfgs(
     """The last point and its value. Stops early once the gradient has shrunk by `reduction`."""
     value, gradient = objective(x)
     pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(
-        maxlen=int(np.clip(MEMORY_BYTES // (2 * max(x.nbytes, 1)), 2, 30))
+        maxlen=int(np.clip(MEMORY_BYTES // (2 * max(x.nbytes, 1)), FEWEST_PAIRS, MOST_PAIRS))
     )
     scale, length, target, direction = 1.0, 1.0, None, None
     for _ in range(evaluations - 1):

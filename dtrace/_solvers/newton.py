@@ -10,11 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrace._risks import Evaluation, KroneckerModel, Point, SampledModel, Secant
+from dtrace._risks import EmpiricalRisk, Evaluation, KroneckerModel, Point, SampledModel, Secant
 from dtrace._solvers.base import AnySolver, Problem, Solver, State
 from dtrace._solvers.loop import improve
 
 SECANT_BYTES = 2**28
+# The residuals at the optimum are smaller than at W = 0, and so is their sampling noise.
+NOISE_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -22,13 +24,14 @@ class NewtonState(State):
     """What the passes so far have taught about the curvature.
 
     `scale` multiplies the model's Hessian, `damping` is the share of it that is Kronecker, and
-    `rows` is the size of the sample.
+    `rows` is the size of the sample. `gap` is the gap before the last step.
     """
 
     secants: tuple[Secant, ...] = ()
     scale: float = 1.0
-    damping: float = 0.05
+    damping: float = 0.02
     rows: int = 0
+    gap: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class _Newton(Solver[NewtonState]):
     overlap = 6
     memory: int
     #: The model is solved until its gap is this share of the present one, or for this many steps.
-    accuracy = 0.05
+    accuracy = 0.1
     inner_steps: int
 
     def __init__(self, inner: AnySolver) -> None:
@@ -53,7 +56,7 @@ class _Newton(Solver[NewtonState]):
 
     def start(self, problem: Problem, state: State) -> NewtonState:
         if isinstance(state, NewtonState):
-            return state
+            return replace(state, gap=1.0)
         return NewtonState(state.point, state.evaluation)
 
     def step(self, problem: Problem, state: NewtonState, gap: float) -> NewtonState:
@@ -63,21 +66,26 @@ class _Newton(Solver[NewtonState]):
         proposals = [self._propose(*each) for each in work]
         found, _ = work[0][0].risk.evaluate_many([proposal.point for proposal in proposals])
         return [
-            self._judge(problem, state, proposal, evaluation)
-            for (problem, state, _), proposal, evaluation in zip(
+            self._judge(problem, state, gap, proposal, evaluation)
+            for (problem, state, gap), proposal, evaluation in zip(
                 work, proposals, found, strict=True
             )
         ]
 
     def _propose(self, problem: Problem, state: NewtonState, gap: float) -> Proposal:
         model = self.model(problem, state)
-        modelled = replace(problem, risk=model, tol=max(self.accuracy * gap, 0.2 * problem.tol))
+        modelled = replace(problem, risk=model, tol=max(self.accuracy * gap, 0.3 * problem.tol))
         start = State(state.point, model.evaluate(state.point))
         solved = improve(self.inner, modelled, start, self.inner_steps)
         return Proposal(model.complete(solved.point), modelled.objective(solved), solved.counts)
 
     def _judge(
-        self, problem: Problem, state: NewtonState, proposal: Proposal, found: Evaluation
+        self,
+        problem: Problem,
+        state: NewtonState,
+        gap: float,
+        proposal: Proposal,
+        found: Evaluation,
     ) -> NewtonState:
         """Move to the proposal if it is better. Either way, learn from its gradient."""
         counts = dict(Counter(state.counts) + Counter(proposal.counts))
@@ -96,12 +104,13 @@ class _Newton(Solver[NewtonState]):
         state = replace(state, secants=(*state.secants, secant)[-memory:], counts=counts)
 
         rounding = 8 * np.finfo(float).eps * abs(before)
-        state = self.adapt(
-            problem, state, (gain + rounding) / (abs(before - proposal.predicted) + rounding)
-        )
+        agreement = (gain + rounding) / (abs(before - proposal.predicted) + rounding)
+        state = replace(self.adapt(problem, state, agreement, gap), gap=gap)
         return replace(state, point=proposal.point, evaluation=found) if gain > -rounding else state
 
-    def adapt(self, problem: Problem, state: NewtonState, agreement: float) -> NewtonState:
+    def adapt(
+        self, problem: Problem, state: NewtonState, agreement: float, gap: float
+    ) -> NewtonState:
         """Adjust the model, given the gain that the pass found over the gain it had promised."""
         if agreement < 0:
             return replace(state, scale=2 * state.scale)
@@ -128,12 +137,30 @@ class SampledNewton(_Newton):
     inner_steps = 8
 
     def guess(self, problem: Problem, null: Point) -> Point:
-        """The sample's own solution, loosely."""
+        """The sample's own solution, loosely, at an alpha that keeps it from fitting its noise."""
+        whole = problem.risk
+        assert whole.sample is not None and isinstance(whole, EmpiricalRisk)
+        risk = whole.sample.risk(whole.sample.first_size)
+        loose = replace(problem, risk=risk, tol=0.1)
+        if problem.radius is None:
+            noise = risk.null_gradient() - whole.null_gradient()
+            floor = NOISE_SHARE * problem.penalty._dual_bound(noise, null.W, None, 0.0)
+            loose = replace(loose, alpha=max(problem.alpha, floor))
+        return improve(self.inner, loose, State(null, risk.evaluate(null)), max_steps=3).point
+
+    def adapt(
+        self, problem: Problem, state: NewtonState, agreement: float, gap: float
+    ) -> NewtonState:
+        """A sample misses curvature, and steps seek out what it misses. Damping fills that in."""
         sample = problem.risk.sample
         assert sample is not None
-        risk = sample.risk(sample.first_size)
-        loose = replace(problem, risk=risk, tol=0.05)
-        return improve(self.inner, loose, State(null, risk.evaluate(null)), 4).point
+        if state.damping == 1 or state.scale > 1:
+            state = super().adapt(problem, state, agreement, gap)
+        factor = np.interp(agreement, [0, 0.4, 0.75, 1.2], [5, 2, 1, 0.3])
+        rows = state.rows or sample.first_size
+        if agreement < 0.6 or 0.4 * state.gap < gap < 0.2:
+            rows = min(2 * rows, sample.largest_size)
+        return replace(state, damping=float(np.clip(state.damping * factor, 1e-3, 1)), rows=rows)
 
     def model(self, problem: Problem, state: NewtonState) -> SampledModel:
         sample = problem.risk.sample
