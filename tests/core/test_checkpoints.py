@@ -1,0 +1,157 @@
+"""Interrupted jobs resume to the same answer, for at most two more passes."""
+
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+
+import dtrace
+from dtrace._engine import Engine
+from tests.reference import make_case
+
+STORED = Path(__file__).parent / "stored"
+
+
+@contextmanager
+def counting_passes(stop_at=None):
+    """Count the passes that really run, and press Ctrl-C as one of them ends."""
+    passes, original = [], Engine.map_reduce
+
+    def map_reduce(*args, **kwargs):
+        passes.append(original(*args, **kwargs))
+        if len(passes) == stop_at:
+            raise KeyboardInterrupt
+        return passes[-1]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Engine, "map_reduce", map_reduce)
+        yield passes
+
+
+def fitting(case, **parameters):
+    return lambda checkpoint: [case.fit(checkpoint=checkpoint, **parameters)]
+
+
+def wide(checkpoint):
+    with dask.config.set({"dtrace.dense-bytes": 0}):
+        return [make_case(d=8, width=5).fit(checkpoint=checkpoint, alpha=0.05)]
+
+
+def along_a_path(checkpoint):
+    case = make_case(n=4_000)
+    return dtrace.path(case.model(checkpoint=checkpoint), case.X, case.y, n_alphas=5)
+
+
+def searching(checkpoint):
+    case = make_case()
+    model = dtrace.LogisticRegressionCV([0.1, 0.05], cv=2, tol=1e-2, checkpoint=checkpoint)
+    return [model.fit(case.X, case.y)]
+
+
+JOBS = {
+    "block": fitting(make_case(tasks=2)),
+    "newton": fitting(make_case(n=4_000), tol=1e-7),
+    "prox": fitting(make_case(), solver="prox", alpha=0.05),
+    "r1d": fitting(make_case(d=3), solver="r1d", alpha=0.1, tol=1e-2),
+    "group": fitting(make_case(), penalty="group", alpha=0.05),
+    "wide": wide,
+    "path": along_a_path,
+    "cv": searching,
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_resuming_costs_at_most_two_passes(name, tmp_path):
+    with counting_passes() as whole:
+        expected = JOBS[name](None)
+    for stop_at in (len(whole) // 2, len(whole) - 1):
+        folder = tmp_path / str(stop_at)
+        with counting_passes(stop_at), pytest.raises(KeyboardInterrupt):
+            JOBS[name](folder)
+        with counting_passes() as rest:
+            models = JOBS[name](folder)
+        assert stop_at + len(rest) <= len(whole) + 2
+        for model, reference in zip(models, expected, strict=True):
+            np.testing.assert_allclose(model.coef_, reference.coef_, atol=1e-9)
+            assert len(model.result_.history) == len(reference.result_.history)
+
+
+def test_a_url_and_a_higher_limit_on_passes():
+    case, url = make_case(), "memory://checkpoints/limited"
+    with pytest.warns(match="max_passes"):
+        case.fit(checkpoint=url, max_passes=20)
+    with counting_passes() as rest:
+        model = case.fit(checkpoint=url)
+    assert 20 + len(rest) == model.result_.passes <= case.fit().result_.passes + 1
+
+
+def test_another_job_is_refused_by_name(tmp_path):
+    case = make_case()
+    case.fit(checkpoint=tmp_path, alpha=0.1)
+    with pytest.raises(ValueError, match=r"alpha was 0\.1 and is now 0\.2"):
+        case.fit(checkpoint=tmp_path, alpha=0.2)
+    with pytest.raises(ValueError, match="penalty was"):
+        case.fit(checkpoint=tmp_path, alpha=0.1, penalty="l1")
+    with pytest.raises(ValueError, match="job was 'fit' and is now 'path'"):
+        dtrace.path(case.model(checkpoint=tmp_path, alpha=0.1), case.X, case.y)
+    case.X[3, 3] += 1e-9
+    with pytest.raises(ValueError, match="other data"):
+        case.fit(checkpoint=tmp_path, alpha=0.1)
+
+
+def test_other_files_are_not_taken_over(tmp_path):
+    (tmp_path / "pass-port.txt").write_text("mine")
+    for place in (tmp_path, tmp_path / "pass-port.txt"):
+        with pytest.raises(ValueError, match="not a dtrace checkpoint"):
+            make_case().fit(checkpoint=place)
+    assert (tmp_path / "pass-port.txt").read_text() == "mine"
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path, full_disk):
+    case = make_case()
+    with counting_passes(20), pytest.raises(KeyboardInterrupt):
+        case.fit(checkpoint=tmp_path)
+    with full_disk(), pytest.raises(OSError, match="Cannot write"):
+        case.fit(checkpoint=tmp_path)
+    with counting_passes() as rest:
+        assert case.fit(checkpoint=tmp_path).result_.certified
+    assert 20 + len(rest) <= case.fit().result_.passes + 2
+
+
+DRIVER = """
+import os, sys, numpy as np, dtrace
+data = np.load(sys.argv[1])
+model = dtrace.LogisticRegression(checkpoint=sys.argv[2])
+model._observer = lambda record, _: record.passes > 20 and os.kill(os.getpid(), int(sys.argv[3]))
+model.fit(data["X"], data["y"])
+"""
+
+
+@pytest.mark.parametrize(("number", "code"), [(signal.SIGKILL, -9), (signal.SIGTERM, 143)])
+def test_a_killed_driver(number, code, tmp_path):
+    case = make_case()
+    np.savez(tmp_path / "data.npz", X=case.X, y=case.y)
+    arguments = tmp_path / "data.npz", tmp_path / "c", str(int(number))
+    ended = subprocess.run([sys.executable, "-c", DRIVER, *arguments], capture_output=True)
+    assert (ended.returncode, ended.stderr) == (code, b"")
+    with counting_passes() as rest:
+        model = case.fit(checkpoint=tmp_path / "c")
+    assert model.result_.certified
+    assert len(rest) <= case.fit().result_.passes - 20
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("checkpoint-*")), ids=lambda each: each.name)
+def test_checkpoints_of_earlier_releases_resume(folder, tmp_path):
+    settings = dtrace.load(STORED / f"{folder.name.replace('checkpoint', 'model')}.dtrace")
+    data = settings.metadata_["training"]
+    shutil.copytree(folder, tmp_path / "c")
+    model = dtrace.LogisticRegression(**settings.get_params() | {"checkpoint": tmp_path / "c"})
+    model.fit(np.tile(data["X"], (data["copies"], 1)), np.tile(data["y"], data["copies"]))
+    assert model.result_.objective == pytest.approx(settings.result_.objective, rel=settings.tol)
+    assert model.result_.history[0].seconds == data["first_seconds"]
