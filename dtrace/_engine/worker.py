@@ -47,6 +47,13 @@ class Site:
                 self._stage = stage
             return self._sweeper
 
+    def clear(self) -> None:
+        """Free the chunks now, and keep none of those that running tasks still offer."""
+        with self._lock:
+            self._sweeper.cache.budget = 0
+            self._sweeper.cache.keep_only()
+            self._stage = -1
+
 
 @dataclass(frozen=True)
 class Order:
@@ -97,8 +104,12 @@ def sweep(site: Site, order: Order, prepare: Parcel, mapper: Parcel, *lots: Parc
         sweeper.cache.keep_only(frozenset(order.owned.tolist()))
     share = [parts[start] for start in order.starts.tolist()]
     function = mapper.contents  # Before BLAS is limited, since unpickling may load another.
-    with serial_blas:
-        return sweeper.sweep(function, share, order.features, _abandonment())
+    try:
+        with serial_blas:
+            return sweeper.sweep(function, share, order.features, _abandonment())
+    except BaseException:
+        site.clear()  # The traceback will keep the site alive until some garbage collection.
+        raise
 
 
 def reduce(combine: Parcel, *results: Any) -> Any:
