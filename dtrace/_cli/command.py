@@ -24,7 +24,9 @@ def register(app: typer.Typer, name: str, run: Callable[..., Summary | None]) ->
     The last paragraph of the docstring, the example, goes below the flags.
     """
     own = inspect.signature(run).parameters
-    groups = {key: p.annotation for key, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    groups: dict[str, Any] = {
+        key: p.annotation for key, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
     groups["printing"] = _Printing
     members = {key: inspect.signature(group).parameters for key, group in groups.items()}
     flags = [parameter for key, parameter in own.items() if key not in groups]

@@ -8,6 +8,7 @@ import typer
 
 from dtrace._cli import terminal
 from dtrace._cli.command import Summary
+from dtrace._cli.flags import Cluster
 
 
 def run(
@@ -21,7 +22,6 @@ def run(
     from sklearn.model_selection import train_test_split
 
     import dtrace
-    from dtrace._engine import local_cluster
 
     X, y = load_digits(return_X_y=True)
     X_train, X_test, y_train, y_test = train_test_split(X / 16, y, stratify=y, random_state=0)
@@ -31,7 +31,7 @@ def run(
             Path(folder, "digits.zarr"), X_train, y_train, chunk_rows=256
         )
         terminal.step(f"starting {workers} workers")
-        with local_cluster(workers) as client:
+        with Cluster(workers=workers).connect() as client:
             model = dtrace.LogisticRegression(client=client, verbose=terminal.shows_progress)
             accuracy = model.fit(dataset).score(X_test, y_test)
     result = model.result_

@@ -25,6 +25,9 @@ Data = Annotated[
 ModelPath = Annotated[str, typer.Argument(metavar="MODEL", help="A model saved by fit or path.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 
+# Ctrl-C reaches every process of the terminal, and the command stops its workers itself.
+_IGNORE_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+
 _column = partial(typer.Option, rich_help_panel="Columns", metavar="NAME")
 _cells = partial(typer.Option, rich_help_panel="Bad cells")
 _file = partial(typer.Option, rich_help_panel="Files (detected unless given)")
@@ -159,7 +162,7 @@ class Cluster:
             return connect(*remote)
         if any(remote):
             raise ValueError("--workers starts its own cluster, so takes no scheduler or TLS flags")
-        return local_cluster(self.workers)
+        return local_cluster(self.workers, preload=[_IGNORE_INTERRUPTS])
 
 
 def import_options(

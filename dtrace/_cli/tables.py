@@ -33,7 +33,12 @@ Chunks = Iterable[list[Column]]
 
 
 def writer_for(name: str) -> Callable[[Any, Chunks], None]:
-    writers = {".csv": write_csv, ".tsv": write_csv, ".parquet": write_parquet, ".zarr": write_zarr}
+    writers: dict[str, Any] = {
+        ".csv": write_csv,
+        ".tsv": write_csv,
+        ".parquet": write_parquet,
+        ".zarr": write_zarr,
+    }
     suffix = Path(name.lower().removesuffix(".gz")).suffix
     if suffix not in writers or (name.lower().endswith(".gz") and writers[suffix] is not write_csv):
         raise ValueError(f"--output must end in .csv, .tsv, .csv.gz, .parquet or .zarr: {name}")

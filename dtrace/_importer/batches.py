@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ class Batch:
     n_read: int
     filled: Counter[str]
     first_fault: Callable[[], str] | None
+    first_filled: Callable[[], str] | None
 
 
 class KindError(ValueError):
@@ -52,8 +53,8 @@ class Encoder:
 
     def encode(self, piece: Piece) -> Batch:
         recipe = self.recipe
-        faults = _Faults(piece)
-        filled = self._mend_features(piece, faults)
+        faults, mended = _Faults(piece), _Faults(replace(piece, broken={}))
+        filled = self._mend_features(piece, faults, mended)
         X = self._with_indicators(piece, faults, filled) if recipe.levels else piece.X
 
         y = task = ids = None
@@ -81,10 +82,10 @@ class Encoder:
                 raise ValueError(faults.describe(with_remedy=True))
             arrays = [None if array is None else array[rows] for array in arrays]
         X, y, weight, task, ids = arrays
-        first_fault = faults.describe if faults.first else None
-        return Batch(X, y, weight, task, ids, rows, len(faults.rows), filled, first_fault)
+        firsts = (each.describe if each.first else None for each in (faults, mended))
+        return Batch(X, y, weight, task, ids, rows, len(faults.rows), filled, *firsts)
 
-    def _mend_features(self, piece: Piece, faults: "_Faults") -> Counter[str]:
+    def _mend_features(self, piece: Piece, faults: "_Faults", mended: "_Faults") -> Counter[str]:
         X, fill = piece.X, self.recipe.fill
         values = X.data if sparse.issparse(X) else X.reshape(-1)
         is_finite = np.isfinite(values)
@@ -97,7 +98,10 @@ class Encoder:
             rows, columns = np.divmod(cells, X.shape[1])
         if fill is not None:
             values[cells] = np.asarray(fill)[columns] if isinstance(fill, list) else fill
-            counts = zip(*np.unique(columns[~faults.rows[rows]], return_counts=True), strict=True)
+            rows, columns = rows[~faults.rows[rows]], columns[~faults.rows[rows]]
+            if len(rows):
+                mended.add(np.arange(X.shape[0]) == rows[0], self._name(columns[0]), _not_a_number)
+            counts = zip(*np.unique(columns, return_counts=True), strict=True)
             return Counter({self._name(column): int(count) for column, count in counts})
         bad = np.zeros(X.shape[0], bool)
         bad[rows] = True

@@ -44,6 +44,7 @@ class Source:
         self.n_read = self.n_rows = 0
         self.filled: Counter[str] = Counter()
         self._first_fault: str | None = None
+        self._first_filled: str | None = None
         self._unknown_features = 0
 
         roles = [*options.target, options.task, options.weight, options.id]
@@ -84,6 +85,8 @@ class Source:
             self._unknown_features += unknown_features
             if batch.first_fault and not self._first_fault:
                 self._first_fault = batch.first_fault()
+            if batch.first_filled and not self._first_filled:
+                self._first_filled = batch.first_filled()
             if len(rows):
                 yield replace(batch, rows=rows)
         self._check_outcome()
@@ -109,7 +112,8 @@ class Source:
             dropped = f"{self.n_read - self.n_rows:,} of {self.n_read:,} rows"
             notes.append(f"dropped {dropped}; the first was {self._first_fault}")
         if self.filled:
-            notes.append(f"filled {self.filled.total():,} cells in {listed(self.filled)}")
+            first = f"; the first was {self._first_filled}" if self._first_filled else ""
+            notes.append(f"filled {self.filled.total():,} cells in {listed(self.filled)}{first}")
         if self._unknown_features:
             notes.append(
                 f"left out {self._unknown_features:,} values of features new since training"

@@ -2,10 +2,12 @@
 
 import hashlib
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
+from typing import Any
 
 from dtrace._data import DatasetWriter
 from dtrace._importer.batches import KindError
+from dtrace._importer.recipe import Recipe
 from dtrace._importer.source import Source
 
 
@@ -22,7 +24,7 @@ def import_files(
                 for batch in source.batches():
                     writer.append(batch.X, batch.y, batch.weight, batch.task, ids=batch.ids)
                 writer.feature_names = source.recipe.feature_names
-                writer.attributes.update(recipe=source.recipe.to_json(), origin=origin)
+                writer.attributes.update(recipe=_portable(source.recipe).to_json(), origin=origin)
             return
         except KindError as error:
             source.widen(error)
@@ -33,3 +35,18 @@ def fingerprint(source: Source) -> str:
     files = [(file.path, file.size, file.filesystem.ukey(file.path)) for file in source.files]
     options = [getattr(source.options, each.name) for each in fields(source.options) if each.repr]
     return hashlib.sha256(json.dumps([files, options]).encode()).hexdigest()
+
+
+def _portable(recipe: Recipe) -> Recipe:
+    """Forget which .npy files held the targets, tasks and weights: other rows have their own."""
+
+    def renamed(name: Any, usual: str) -> Any:
+        return usual if name and name.lower().endswith(".npy") else name
+
+    return replace(
+        recipe,
+        target=[renamed(name, "y") for name in recipe.target],
+        task=renamed(recipe.task, "task"),
+        weight=renamed(recipe.weight, "sample_weight"),
+        id=renamed(recipe.id, "id"),
+    )

@@ -127,7 +127,8 @@ class SvmlightReader:
         elif recipe.target:
             y = np.array([row[0] if len(row) == 1 else np.nan for row in labels])
             if recipe.target_kind != "number":
-                y, named = None, {TARGET: _as_labels(y)}
+                named[TARGET] = _as_labels(y)
+                y = None
         if recipe.task:
             if len(queries) != count:
                 raise ValueError(

@@ -28,14 +28,15 @@ def plan_table(header: Header, options: Options, like: Recipe | None) -> Recipe:
     )
     one_hot = header.select(options.one_hot)
     taken: dict[str, str] = {}
-    for flag, names in [
-        ("--target", target),
-        ("--task", [task]),
-        ("--weight", [weight]),
-        ("--id", [id_]),
-        ("--one-hot", one_hot),
-        ("--drop", header.select(options.drop)),
-    ]:
+    given: dict[str, Sequence[str | None]] = {
+        "--target": target,
+        "--task": [task],
+        "--weight": [weight],
+        "--id": [id_],
+        "--one-hot": one_hot,
+        "--drop": header.select(options.drop),
+    }
+    for flag, names in given.items():
         for name in filter(None, names):
             # Tasks and ids are labels, so they may be encoded, or written out, as well.
             if taken.setdefault(name, flag) != flag and taken[name] not in ("--task", "--id"):

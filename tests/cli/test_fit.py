@@ -162,3 +162,26 @@ def test_a_fit_from_files_resumes_from_its_checkpoint(run, shop):
     assert "checkpoint" in run(*command, "--drop", "age", "-o", "other", status=1).err
     assert run(*command, "-o", "resumed").json["converged"]
     assert_same_fit("resumed", dtrace.load("whole"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "name", "arguments"),
+    [
+        ("sparse-trace --l1-weight 0.5", "SparseTrace", [0.5]),
+        ("sparse-plus-low-rank --l1-weight 0.5", "SparsePlusLowRank", [0.5]),
+        ("latent-group --groups groups.json", "LatentGroup", [[[0, 1], [1, 2]]]),
+        ("kq-trace --k 2 --q 1", "KQTrace", [2, 1]),
+        ("trace-lasso", "TraceLasso", []),
+    ],
+)
+def test_penalties(run, shop, flags, name, arguments):
+    Path("groups.json").write_text('[["spend", "visits"], [1, 2]]')
+    X, y = shop.X[["spend", "visits", "region=east"]], shop.X["age"]
+    X.join(y).to_csv("rows.csv", index=False)
+    command = ["fit", "rows.csv", "--target", "age", "--regression", "--alpha-ratio", 0.3]
+    run(*command, "--penalty", *flags.split(), "-o", "model")
+    penalty = getattr(dtrace.penalties, name)(*arguments)
+    model = assert_same_fit(
+        "model", dtrace.LinearRegression(penalty=penalty, alpha_ratio=0.3).fit(X, y)
+    )
+    assert repr(model.penalty) == repr(penalty)

@@ -132,3 +132,27 @@ def test_no_text_runs_as_a_formula(label, cell):
     stream = io.StringIO(newline="")
     write_csv(stream, [[Column(label, np.array([label]))]])
     assert stream.getvalue() == f"{cell}\n{cell}\n"
+
+
+def test_scores_of_many_classes_are_written_in_smaller_chunks(run, shop, model, monkeypatch):
+    monkeypatch.setattr("dtrace._cli.layout._SCORES_A_CHUNK", 3 * 17)
+    run("import", shop.csv, *shop.flags, "-o", "shop.zarr")
+    for data in (["shop.zarr"], [shop.csv, "--id", "order"]):
+        written = table(io.StringIO(run("predict", shop.model, *data, "--scores").out))
+        assert list(written.pop("order")) == list(shop.frame["order"])
+        np.testing.assert_allclose(written.astype(float), model.decision_function(shop.X))
+
+
+def test_report(run, shop):
+    result = run("report", shop.model, "--data", shop.csv, "-o", "page.html", "--json").json
+    page = Path("page.html").read_text(encoding="utf-8")
+    assert "=1+1" in page
+    assert f"{result['accuracy']:.4f}"[:4] in page
+
+
+def test_labels_from_a_separate_file_are_not_used_for_other_rows(run, shop):
+    np.save("X.npy", shop.X)
+    np.save("y.npy", shop.frame["product"].factorize()[0])
+    run("fit", "X.npy", "--target", "y.npy", "--alpha-ratio", 0.5, "-o", "model")
+    assert "no array 'y'" in run("evaluate", "model", "X.npy", status=1).err
+    assert run("evaluate", "model", "X.npy", "--target", "y.npy", "--json").json["rows"] == 240

@@ -35,6 +35,7 @@ def test_roles_one_hot_and_the_mean(save, small_blocks):
     assert result.task == ["north", "south"] * 2
     assert result.ids == ["001", "002", "003", "004"]
     assert "filled 2 cells in 'size', 'colour'" in result.notes
+    assert "line 3, column 'size': the cell is empty" in result.notes
 
 
 def test_dropped_rows_are_counted_and_the_first_is_named(save, small_blocks):
