@@ -1,0 +1,59 @@
+"""Passes, rounds, time and peak memory of each solver, from a zarr store on a two-worker cluster."""
+
+import tempfile
+from pathlib import Path
+
+import dtrace
+from benchmarks import workloads
+from benchmarks.harness import machine, publish, table
+from benchmarks.judge import certify
+from benchmarks.running import on_cluster
+
+# The slow solvers are stopped at this multiple of the time that "auto" took.
+CAPS = {"prox": {"tall": 40, "fashion": 15, "paper": 15}, "r1d": {}}
+HEADER = ["workload", "solver", "passes", "rounds", "seconds", 'time over "auto"', "gap"]
+HEADER += ["independent gap", "driver, MB", "worker, MB"]
+
+
+def main() -> None:
+    parser = workloads.parser(__doc__)
+    parser.add_argument("names", nargs="*", default=["tall", "fashion", "paper"])
+    parser.add_argument("--cap", type=float, help="stop every slow solver at this multiple")
+    options = parser.parse_args()
+
+    rows = []
+    for name in options.names:
+        X, y, ratio = workloads.load(name, options)
+        with tempfile.TemporaryDirectory() as scratch:
+            store = Path(scratch) / "train.zarr"
+            dtrace.write_dataset(store, X, y)
+            auto = on_cluster(store, {"alpha_ratio": ratio})
+            outcomes = {"auto": auto}
+            for solver, caps in CAPS.items():
+                cap = (options.cap or caps.get(name, 2)) * auto.seconds
+                outcomes[solver] = on_cluster(store, {"alpha_ratio": ratio, "solver": solver}, cap)
+
+        for solver, run in outcomes.items():
+            model, last, more = run.model, run.last, "" if run.model else "over "
+            judged = (
+                certify(X, y, model.coef_, model.intercept_, model.alpha_)[1] if model else None
+            )
+            rows.append(
+                [
+                    *(
+                        f"`{name}`",
+                        f'`"{solver}"`',
+                        f"{more}{last.passes:,}",
+                        f"{more}{last.rounds:,}",
+                    ),
+                    *(f"{more}{run.seconds:.1f}", f"{more}{run.seconds / auto.seconds:.1f}"),
+                    *(f"{last.gap:.1e}", "" if judged is None else f"{judged:.1e}"),
+                    *(run.driver_bytes // 10**6, run.worker_bytes // 10**6),
+                ]
+            )
+            print(*rows[-1], sep="  ", flush=True)
+    publish("solvers", f"{table(HEADER, rows)}\n\nMeasured on {machine()}.", write=options.write)
+
+
+if __name__ == "__main__":
+    main()
