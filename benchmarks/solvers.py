@@ -1,4 +1,4 @@
-"""Passes, rounds, time and peak memory of each solver, from a zarr store on a two-worker cluster."""
+"""Passes, rounds, time and peak memory of each solver, from a store on a two-worker cluster."""
 
 import tempfile
 from pathlib import Path

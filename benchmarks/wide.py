@@ -18,7 +18,7 @@ TOPICS, WORDS_A_ROW = 8, 40
 
 
 def make_documents(rows: int, features: int, classes: int) -> tuple[Any, np.ndarray]:
-    """Each class mixes a few topics. Half a row's words come from them, and half from anywhere."""
+    """Each class mixes a few topics. Half of a row's words come from them."""
     rng = np.random.default_rng(0)
     y = rng.permutation(rows) % classes
     mixtures = rng.dirichlet(np.full(TOPICS, 0.3), classes).cumsum(axis=1)
@@ -33,7 +33,7 @@ def make_documents(rows: int, features: int, classes: int) -> tuple[Any, np.ndar
 
 
 def check(X: Any, y: np.ndarray, model: Any) -> tuple[float, float]:
-    """The objective, and the gradient's norm over alpha by ARPACK, in float64 and without dtrace."""
+    """The objective, and the gradient's norm over alpha by ARPACK, in plain float64."""
     W, own = model._predictor.W, (np.arange(len(y)), y)
     R = (X @ W.left) @ W.right.T + model.intercept_
     R -= logsumexp(R, axis=1, keepdims=True)
