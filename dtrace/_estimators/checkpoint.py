@@ -6,8 +6,12 @@ each. A resumed step asks the same questions again and gets those answers withou
 """
 
 import dataclasses
+import signal
 import sys
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -23,6 +27,8 @@ from dtrace._solvers import Progress
 T = TypeVar("T")
 KIND, VERSION = "dtrace checkpoint", 1
 _STATE = "state.npz"
+# Steps that need no pass, as on a Gram matrix, are saved this often.
+_IDLE_SECONDS = 5.0
 _MODULES = ("dtrace._solvers.", "dtrace._risks.", "dtrace._linalg.", "dtrace.penalties.")
 
 
@@ -34,7 +40,7 @@ class Checkpoint:
         self._finished: dict[str, Any] = {}
         self._stage, self._progress, self._generation = "", None, 0
         self._waiting: list[dict[str, Any]] = []
-        self._written = 0
+        self._written, self._due = 0, 0.0
         self._risk: Risk | None = None
         if _STATE in self._names():
             self._load()
@@ -53,7 +59,8 @@ class Checkpoint:
         return self._progress if stage == self._stage else None
 
     def reached(self, stage: str, progress: Progress) -> None:
-        if progress is not self._progress:
+        passed = self._written > 0 or stage != self._stage
+        if progress is not self._progress and (passed or time.monotonic() > self._due):
             self._save(stage, progress)
 
     def recall(self, request: object) -> Any | None:
@@ -110,7 +117,7 @@ class Checkpoint:
         }
         archive.write(self._file(_STATE), KIND, VERSION, state, _pack)
         self._stage, self._progress, self._generation = stage, progress, self._generation + 1
-        self._waiting, self._written = [], 0
+        self._waiting, self._written, self._due = [], 0, time.monotonic() + _IDLE_SECONDS
         for name in self._names():
             if name.startswith(("pass-", f"{_STATE}.")):
                 self._folder.remove(name)
@@ -135,6 +142,20 @@ class Checkpoint:
 
     def _spent(self) -> list[int]:
         return [self._meter.passes, self._meter.rounds]
+
+
+@contextmanager
+def exit_on_sigterm() -> Iterator[None]:
+    """Unwind on SIGTERM, unless the program has its own plan for it."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _pack(node: Any) -> tuple[str, Any]:

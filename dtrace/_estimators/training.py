@@ -1,12 +1,9 @@
 """One job on one data set: the engine, risks, solver, progress and checkpoint, put together."""
 
-import signal
-import sys
-import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,18 +14,16 @@ from dtrace._data.folds import Folds
 from dtrace._data.schema import Kind
 from dtrace._engine import Engine
 from dtrace._estimators import planning, progress
-from dtrace._estimators.checkpoint import Checkpoint
+from dtrace._estimators.checkpoint import Checkpoint, exit_on_sigterm
+from dtrace._estimators.monitor import Monitor, Observer, Stopwatch
 from dtrace._estimators.predictor import LOSS_OF, Predictor, principal
 from dtrace._linalg import dense, svd
 from dtrace._risks import EmpiricalRisk, GramRisk, Meter, Point, RiskSource
 from dtrace._solvers import (
     Problem,
-    Progress,
-    Record,
     Result,
     Setting,
     Solution,
-    State,
     choose,
     solve,
 )
@@ -37,8 +32,6 @@ from dtrace.penalties import Penalty, Trace, _registry
 
 T = TypeVar("T")
 DataRisk = EmpiricalRisk | GramRisk
-#: Called at each certificate with its record and the model there. For benchmarks.
-Observer = Callable[[Record, Predictor], None]
 
 
 @dataclass(frozen=True)
@@ -78,12 +71,12 @@ class Training:
         self.seed = int(state if fixed else check_random_state(state).randint(2**31))
 
     def __enter__(self) -> "Training":
-        self._started = time.perf_counter()
+        self._watch = Stopwatch()
         with ExitStack() as stack:
             self.engine = stack.enter_context(Engine(self.dataset, self.parameters["client"]))
             self._show = stack.enter_context(progress.display(self.parameters["verbose"]))
             if self.parameters["checkpoint"] is not None:
-                stack.enter_context(_exit_on_sigterm())
+                stack.enter_context(exit_on_sigterm())
             self.plan = planning.plan(
                 self.parameters, self.kind, self.dataset, self.engine, self._penalties
             )
@@ -153,14 +146,24 @@ class Training:
                 start = solver.guess(problems[0], start)
         begin = resumed or start
         assert begin is not None
-        monitor = _Monitor(self, risk, stage, len(alphas))
+        monitor = Monitor(
+            stage=stage,
+            n_alphas=len(alphas),
+            max_passes=self.parameters["max_passes"],
+            meter=self.meter,
+            watch=self._watch,
+            show=self._show,
+            checkpoint=self._checkpoint,
+            observer=self._observer,
+            predictor=partial(self._predictor, risk, penalty),
+        )
         try:
             solutions = solve(solver, problems, begin, monitor)
         finally:
             self.meter.limit = np.inf
         return [
             Fit(
-                self.predictor(risk, penalty, solution.point),
+                self._predictor(risk, penalty, solution.point),
                 problem.alpha,
                 alpha_max,
                 self._result(solution, name, penalty, whole=len(alphas) == 1),
@@ -171,13 +174,9 @@ class Training:
             for problem, solution in zip(problems, solutions, strict=True)
         ]
 
-    def predictor(self, risk: DataRisk, penalty: Penalty, point: Point) -> Predictor:
+    def _predictor(self, risk: DataRisk, penalty: Penalty, point: Point) -> Predictor:
         W = principal(point.W) if isinstance(penalty, Trace) else dense(point.W)
         return Predictor(self.plan.schema, *risk.frame.to_raw(W, point.b))
-
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self._started
 
     def _result(self, solution: Solution, solver: str, penalty: Penalty, whole: bool) -> Result:
         """A lone fit answers for all that was spent, and a point of a path for its own share."""
@@ -193,7 +192,7 @@ class Training:
             rank=len(svd(solution.point.W)[1]),
             passes=self.meter.passes if whole else last.passes,
             rounds=self.meter.rounds if whole else last.rounds,
-            seconds=self.seconds if whole else last.seconds,
+            seconds=self._watch.seconds if whole else last.seconds,
             history=solution.history,
             counts=solution.counts,
         )
@@ -209,34 +208,6 @@ class Training:
         )
 
 
-class _Monitor:
-    def __init__(self, training: Training, risk: DataRisk, stage: str, n_alphas: int) -> None:
-        self._training, self._risk, self._stage, self._n_alphas = training, risk, stage, n_alphas
-        # The stages of a cross-validation each have the whole allowance.
-        before = 0 if stage == "fit" else training.meter.passes
-        self._limit = before + training.parameters["max_passes"] * n_alphas
-
-    def record(self, problem: Problem, state: State, gap: float, rank: int) -> Record:
-        training, meter = self._training, self._training.meter
-        objective = float(problem.objective(state))
-        record = Record(meter.passes, meter.rounds, training.seconds, objective, gap, rank)
-        label = "" if self._stage == "fit" else f"{self._stage}  "
-        training._show(
-            label + (f"alpha {problem.alpha:.3g}  " if self._n_alphas > 1 else ""), record
-        )
-        if training._observer is not None:
-            paused = time.perf_counter()
-            training._observer(record, training.predictor(self._risk, problem.penalty, state.point))
-            training._started += time.perf_counter() - paused
-        return record
-
-    def reached(self, progress: Progress) -> None:
-        # The limit applies from here on, so that even the smallest leaves a certified point.
-        self._training.meter.limit = self._limit
-        if self._training._checkpoint is not None:
-            self._training._checkpoint.reached(self._stage, progress)
-
-
 def _summands(risk: DataRisk, penalty: Penalty, point: Point) -> dict[str, np.ndarray]:
     summands = penalty._summands(point.W, point.parts)
     return {name: risk.frame.unscale(summand) for name, summand in summands.items()}
@@ -244,17 +215,3 @@ def _summands(risk: DataRisk, penalty: Penalty, point: Point) -> dict[str, np.nd
 
 def _bind(penalty: Penalty, risk: DataRisk) -> Penalty:
     return penalty._with_covariance(risk.matrix) if isinstance(risk, GramRisk) else penalty
-
-
-@contextmanager
-def _exit_on_sigterm() -> Iterator[None]:
-    """Unwind on SIGTERM, unless the program has its own plan for it."""
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,66 @@
+"""What watches the solver's loop: the history, the display, the pass limit and the checkpoint."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from dtrace._estimators.checkpoint import Checkpoint
+from dtrace._estimators.predictor import Predictor
+from dtrace._estimators.progress import Show
+from dtrace._risks import Meter, Point
+from dtrace._solvers import Problem, Progress, Record, State
+
+#: Called off the clock at each certificate, with its record and the model there. For benchmarks.
+Observer = Callable[[Record, Predictor], None]
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self._started = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        before = time.perf_counter()
+        yield
+        self._started += time.perf_counter() - before
+
+
+@dataclass(kw_only=True)
+class Monitor:
+    """Watches one stage of a job: "fit", or a fold or the refit of a cross-validation."""
+
+    stage: str
+    n_alphas: int
+    max_passes: int
+    meter: Meter
+    watch: Stopwatch
+    show: Show
+    checkpoint: Checkpoint | None
+    observer: Observer | None
+    predictor: Callable[[Point], Predictor]
+
+    def __post_init__(self) -> None:
+        # The stages of a cross-validation each have the whole allowance.
+        before = 0 if self.stage == "fit" else self.meter.passes
+        self._limit = before + self.max_passes * self.n_alphas
+
+    def record(self, problem: Problem, state: State, gap: float, rank: int) -> Record:
+        meter, objective = self.meter, float(problem.objective(state))
+        record = Record(meter.passes, meter.rounds, self.watch.seconds, objective, gap, rank)
+        label = "" if self.stage == "fit" else f"{self.stage}  "
+        self.show(label + (f"alpha {problem.alpha:.3g}  " if self.n_alphas > 1 else ""), record)
+        if self.observer is not None:
+            with self.watch.paused():
+                self.observer(record, self.predictor(state.point))
+        return record
+
+    def reached(self, progress: Progress) -> None:
+        # The limit applies from here on, so that even the smallest leaves a certified point.
+        self.meter.limit = self._limit
+        if self.checkpoint is not None:
+            self.checkpoint.reached(self.stage, progress)
