@@ -61,5 +61,4 @@ def denoise(
     # It is a regression on the identity, scaled so that the mean over rows is a sum.
     root = np.sqrt(len(matrix))
     model.fit(root * scipy.sparse.eye_array(len(matrix), format="csr"), root * matrix)
-    parts = {name: part.T for name, part in model._fit.summands.items()}
-    return Denoised(model.coef_.T, model.result_, model.alpha_, **parts)
+    return Denoised(model.coef_.T, model.result_, model.alpha_, **model._fit.summands)

@@ -113,6 +113,13 @@ class Risk(ABC):
         """D times the K x K side of the Kronecker approximation of the Hessian."""
         return D * curvature
 
+    def rough_diagonal(self, evaluation: Evaluation, reach: float) -> np.ndarray | None:
+        """The Hessian's diagonal, if it is known better than the Kronecker approximation has it.
+
+        It is a mean along a step that would remove the share `reach` of the gradient.
+        """
+        return None
+
     @property
     def sample(self) -> "Sample | None":
         """Some of the rows, if there are so many more that a model built on these would pay."""

@@ -8,8 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dtrace._linalg import Covariance, LowRank, Matrix, as_low_rank, dense, inner
+from dtrace._linalg import (
+    Covariance,
+    DiagonalCovariance,
+    LowRank,
+    Matrix,
+    as_low_rank,
+    dense,
+    inner,
+)
 from dtrace._losses import Loss, Prior, Repair, Squared
+from dtrace._losses.base import ratio
 from dtrace._risks import kernels
 from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, Restricted, Risk
 from dtrace._risks.frame import Frame
@@ -144,6 +153,21 @@ class EmpiricalRisk(Risk):
         if repair.shift.any():
             G += self._by_column * repair.shift
         return Dual(G, repair.shrink, repair.cost)
+
+    def rough_diagonal(self, evaluation: Evaluation, reach: float) -> np.ndarray | None:
+        if self.loss.quadratic or not isinstance(self.covariance, DiagonalCovariance):
+            return None
+        # For a feature that is never negative, X'P / X'1 is the mean prediction in its rows.
+        mean = self.frame.unscale(self._moments.mean[:, None])
+        centre = self.frame.unscale(self.frame.mean[:, None])
+        seen = self._by_column + centre * self.prior.mass
+        predicted = evaluation.G + self._by_target + centre * (self.prior.total + evaluation.g)
+        means = ratio(predicted, seen)
+        plausible = (np.abs(means - 0.5) < 0.501).all(axis=1, keepdims=True)
+        shares = np.clip(ratio(seen, mean), 0, 1) * plausible
+        halfway = means - reach * ratio(evaluation.G, seen) / 2
+        now, then = (self.loss.variance(np.clip(each, 0, 1)) for each in (means, halfway))
+        return self.covariance.diagonal[:, None] * shares * np.maximum(now, then)
 
     def mix_columns(self, curvature: np.ndarray, D: np.ndarray) -> np.ndarray:
         return self.loss.mean_hessian_product(curvature, D, self.prior)

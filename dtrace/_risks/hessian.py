@@ -14,6 +14,7 @@ class Hessian:
 
     `mix` multiplies by a K x K matrix whose diagonal is about `curvature`. If it is None, the
     columns are independent problems that share the covariance. Entries are flat indices into W.
+    `excess`, shaped like W, is added to the diagonal.
     """
 
     covariance: Covariance | np.ndarray
@@ -21,6 +22,7 @@ class Hessian:
     U: np.ndarray
     core: np.ndarray
     mix: Callable[[np.ndarray], np.ndarray] | None = None
+    excess: np.ndarray | None = None
 
     @property
     def shared(self) -> bool:
@@ -31,7 +33,7 @@ class Hessian:
         C, U = self.covariance, self.U[:, entries]
         rows, columns = np.divmod(entries, len(self.curvature))
         kronecker = (C.diagonal() if isinstance(C, np.ndarray) else C.diagonal)[rows]
-        kronecker = kronecker * self.curvature[columns]
+        kronecker = kronecker * self.curvature[columns] + self._excess(entries)
         whole = kronecker + np.einsum("ij,ij->j", U, self.core @ U)
         return np.maximum(whole, 0.01 * kronecker + 1e-100)
 
@@ -45,11 +47,14 @@ class Hessian:
         whole_rows = np.array_equal(local, np.arange(size))
         C, U = self._restrict(rows), self.U.take(entries, axis=1).astype(dtype, copy=False)
         C = C.astype(dtype, copy=False) if isinstance(C, np.ndarray) else C
+        excess = None if self.excess is None else self._excess(entries)
 
         def product(z: np.ndarray) -> np.ndarray:
             D = (z if whole_rows else np.bincount(local, z, size)).reshape(-1, K)
             image = (C @ self._mixed(D).astype(dtype, copy=False)).ravel()
             image = image if whole_rows else image[local]
+            if excess is not None:
+                image += excess * D.ravel()[local]
             if len(U):
                 image += (self.core @ (U @ z.astype(dtype, copy=False))).astype(dtype) @ U
             return image.astype(float, copy=False)
@@ -67,14 +72,24 @@ class Hessian:
             return block
         units = (columns[:, None] == np.arange(len(self.curvature))).astype(float)
         U = self.U[:, entries]
-        return block[place][:, place] * self._mixed(units)[:, columns] + U.T @ self.core @ U
+        kronecker = block[place][:, place] * self._mixed(units)[:, columns]
+        excess = (entries[:, None] == entries) * self._excess(entries)
+        return kronecker + excess + U.T @ self.core @ U
 
     def between(self, a: LowRank, b: LowRank) -> np.ndarray:
         """<x, H y> for each rank-one term x of `a` and y of `b`."""
         products = (a.left.T @ (self.covariance @ b.left)) * (self._mixed(b.right.T) @ a.right).T
         if len(self.U):
             products += self._project(a).T @ self.core @ self._project(b)
+        if self.excess is not None:
+            for j, (left, right) in enumerate(zip(b.left.T, b.right.T, strict=True)):
+                rows = np.flatnonzero(left)
+                image = self.excess[rows] * np.outer(left[rows], right)
+                products[:, j] += np.einsum("ij,ij->j", a.left[rows], image @ a.right)
         return products
+
+    def _excess(self, entries: np.ndarray) -> np.ndarray | float:
+        return 0.0 if self.excess is None else self.excess.ravel()[entries]
 
     def _mixed(self, D: np.ndarray) -> np.ndarray:
         return D if self.mix is None else self.mix(D)

@@ -118,6 +118,9 @@ class SampledModel(_Model):
     def dual(self, point: Point, evaluation: Evaluation) -> Dual:
         return self._risk.dual(point, evaluation)
 
+    def rough_diagonal(self, evaluation: Evaluation, reach: float) -> np.ndarray | None:
+        return self._risk.rough_diagonal(self._at_anchor, reach)
+
     def _expand(self, D: np.ndarray, HD: np.ndarray) -> tuple[float, np.ndarray]:
         value = self._at_anchor.value + inner(self._gradient, D) + inner(HD, D) / 2
         return value, self._gradient + HD

@@ -10,6 +10,7 @@ from dtrace._solvers.bcd import BlockCoordinateDescent
 from dtrace._solvers.block_r1d import BlockR1D
 from dtrace._solvers.column_generation import ColumnGeneration
 from dtrace._solvers.dual_prox import DualProximalGradient
+from dtrace._solvers.entrywise_newton import EntrywiseNewton
 from dtrace._solvers.frank_wolfe import FrankWolfe
 from dtrace._solvers.irls import ReweightedLeastSquares
 from dtrace._solvers.newton import KroneckerNewton, SampledNewton
@@ -72,7 +73,8 @@ def on_sample(setting: Setting, solver: AnySolver) -> AnySolver:
 
 def on_quadratic(setting: Setting, solver: AnySolver) -> AnySolver:
     """Let a solver that needs a `QuadraticRisk` serve any risk, through Newton models."""
-    return solver if setting.gram else on_sample(setting, KroneckerNewton(solver))
+    newton = EntrywiseNewton if _has_blocks(setting) else KroneckerNewton
+    return solver if setting.gram else on_sample(setting, newton(solver))
 
 
 def _has_prox(setting: Setting) -> bool:

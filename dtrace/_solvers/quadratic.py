@@ -70,7 +70,9 @@ def descend(
     for iteration in range(1, iterations + 1):
         shrinkage = lifting.shrinkage(ahead - at_ahead / (lipschitz * metric))
         threshold = _threshold(problem, shrinkage, lipschitz, at_ahead)
-        new = shrinkage.point(threshold)
+        new, new_norm = shrinkage.point(threshold), shrinkage.norm(threshold)
+        if problem.radius is not None and new_norm > problem.radius:  # By rounding alone.
+            new, new_norm = new * (problem.radius / new_norm), problem.radius
         step = new - ahead
         image, weighted = lifting.product(step), metric * step
         curvature = np.vdot(step, image) / max(np.vdot(step, weighted), 1e-300)
@@ -85,7 +87,7 @@ def descend(
         momentum = (1 + np.sqrt(1 + 4 * before**2)) / 2
         push = (before - 1) / momentum
         ahead, at_ahead = new + push * moved, at_new + push * (at_new - gradient)
-        z, gradient, norm = new, at_new, shrinkage.norm(threshold)
+        z, gradient, norm = new, at_new, new_norm
 
         if iteration % ITERATIONS_A_CHECK == 0:
             value = state.evaluation.value + np.vdot(at_first + gradient, z - first) / 2

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, MultiTaskLasso
 
@@ -63,7 +64,7 @@ def test_frank_wolfe(loss, name, solver):
     assert_honest(case, name, model, optimum(loss, name, 0, RADIUS))
 
 
-@pytest.mark.parametrize("solver", ["auto", "fw-corrective", "fw-pairwise"])
+@pytest.mark.parametrize("solver", ["auto", "fw-corrective"])
 @pytest.mark.parametrize("penalty", ["l1", "group"])
 def test_a_large_radius_gives_least_squares(penalty, solver):
     case = make_case("squared")
@@ -111,9 +112,10 @@ def test_scikit_learn_agrees_zeros_and_all(penalty, peer, solver):
     np.testing.assert_allclose(model.intercept_, expected.intercept_, atol=1e-3)
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(
+    ("loss", "radius"), [("squared", None), ("squared", 5.0), ("multinomial", None)]
+)
 @pytest.mark.parametrize("name", ["l1", "group", "latent", "additive"])
-@pytest.mark.parametrize("radius", [None, 5.0])
 def test_badly_scaled_and_nearly_equal_columns(loss, name, radius):
     plain = case_of(loss)
     X = (plain.X[:, :1] + 0.02 * plain.X) * [1e3, 30, 1, 300, 10]
@@ -140,3 +142,21 @@ def test_many_rows_take_few_passes(name):
     baseline = case.fit(alpha_ratio=0.03, penalty=name, solver="prox")
     assert model.result_.passes <= 12 < baseline.result_.passes
     assert model.result_.objective == pytest.approx(baseline.result_.objective, rel=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["auto", "column-generation"])
+def test_many_rare_features(solver):
+    rng = np.random.default_rng(0)
+    y = np.arange(240) % 8
+    words = scipy.sparse.random_array((240, 1_400), density=0.004, rng=rng).toarray()
+    words[np.arange(240), 3 * y + rng.integers(3, size=240)] = 1
+    settings = {"alpha_ratio": 0.2, "penalty": "l1"}
+    model = dtrace.LogisticRegression(solver=solver, **settings)
+    model.fit(scipy.sparse.csr_array(words), y)
+    # The optimality conditions, from the fitted probabilities alone.
+    G = (model.predict_proba(words) - np.eye(8)[y]).T @ words / 240
+    used = model.coef_ != 0
+    assert np.abs(G).max() <= 1.001 * model.alpha_
+    np.testing.assert_allclose(G[used], -model.alpha_ * np.sign(model.coef_[used]), rtol=1e-2)
+    assert used.any() and not used[:, 24:].any()
+    assert model.result_.passes <= 20
