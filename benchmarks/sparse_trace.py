@@ -19,7 +19,7 @@ from sklearn.model_selection import KFold, train_test_split
 
 import dtrace
 from benchmarks.harness import publish, table
-from dtrace.penalties import SparseTrace
+from dtrace.penalties import L1, SparseTrace, Trace
 
 MEASURES = ("AUC", "macro F1", "micro F1")
 PAPER = {
@@ -61,7 +61,7 @@ def tune(
     """The model and alpha of best out-of-fold AUC, and each label's threshold of best F1."""
     candidates = []
     for model in models:
-        alphas = model.set_params(alpha_ratio=1.0).fit(X, Y).alpha_max_ * ratios
+        alphas = ratios * model.penalty.dual_norm(X.T @ (Y - Y.mean(axis=0)) / len(Y))
         scores, auc = np.empty((len(alphas), *Y.shape)), np.zeros(len(alphas))
         for train, held in KFold(folds).split(X):
             path = dtrace.path(model, X[train], Y[train], alphas=list(alphas))
@@ -82,39 +82,47 @@ def best_threshold(labels: np.ndarray, scores: np.ndarray) -> float:
     return thresholds[f1[:-1].argmax()]
 
 
-def measure(name: str, options: argparse.Namespace) -> dict[str, np.ndarray]:
-    """For each penalty, the three measures in percent by repetition."""
-    everything = load(name, options.data)
+def measure(name: str, seed: int, options: argparse.Namespace) -> dict[str, list[float]]:
+    """For each penalty, the three measures on one split."""
+    X, X_test, Y, Y_test = split(*load(name, options.data), seed)
     ratios = RATIOS[name][:2] if options.quick else RATIOS[name]
     families = {
         "sparse trace": [SparseTrace(weight) for weight in L1_WEIGHTS[name]],
-        "trace": ["trace"],
-        "l1": ["l1"],
+        "trace": [Trace()],
+        "l1": [L1()],
     }
-    found: dict[str, list[list[float]]] = {family: [] for family in families}
-    for seed in range(getattr(options, name)):
-        print(f"{name}, repetition {seed + 1}", file=sys.stderr)
-        X, X_test, Y, Y_test = split(*everything, seed)
-        for family, penalties in families.items():
-            # A pass over so few sparse rows costs less than a product with a Newton model.
-            solver = "prox" if name == "arts" and family != "trace" else "auto"
-            models = [
-                dtrace.LinearRegression(penalty=each, solver=solver, tol=options.tol)
-                for each in penalties
-            ]
-            model, thresholds = tune(models, ratios, X, Y, options.folds)
-            scores = model.fit(X, Y).predict(X_test)
-            f1 = [f1_score(Y_test, scores >= thresholds, average=a) for a in ("macro", "micro")]
-            found[family].append([roc_auc_score(Y_test, scores), *f1])
-            print(f"  {np.round(found[family][-1], 4)}", file=sys.stderr)
-    return {family: 100 * np.array(each) for family, each in found.items() if each}
+    found = {}
+    for family, penalties in families.items():
+        # A pass over so few sparse rows costs less than a product with a Newton model.
+        solver = "prox" if name == "arts" and family != "trace" else "auto"
+        models = [
+            dtrace.LinearRegression(penalty=each, solver=solver, tol=options.tol)
+            for each in penalties
+        ]
+        model, thresholds = tune(models, ratios, X, Y, options.folds)
+        scores = model.fit(X, Y).predict(X_test)
+        f1 = [f1_score(Y_test, scores >= thresholds, average=a) for a in ("macro", "micro")]
+        found[family] = [roc_auc_score(Y_test, scores), *f1]
+        print(f"  {np.round(found[family], 4)}", file=sys.stderr)
+    return found
+
+
+def report(found: dict[tuple[str, str], list[list[float]]], write: bool) -> None:
+    rows = []
+    for (name, family), splits in found.items():
+        rows.append([name, family, len(splits)])
+        for ours, theirs in zip(100 * np.array(splits).T, PAPER[name, family], strict=True):
+            spread = f" ± {ours.std(ddof=1):.1f}" if len(splits) > 1 else ""
+            rows[-1] += [f"{ours.mean():.1f}{spread}", f"{theirs:.2f}"]
+    columns = [each for measure in MEASURES for each in (measure, "paper")]
+    publish("sparse-trace", table(["data", "penalty", "splits", *columns], rows), write=write)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--scene", type=int, default=10, help="repetitions on scene")
-    parser.add_argument("--arts", type=int, default=3, help="repetitions on yahoo_arts")
+    parser.add_argument("--scene", type=int, default=10, help="splits of scene")
+    parser.add_argument("--arts", type=int, default=2, help="splits of yahoo_arts")
     parser.add_argument("--folds", type=int, default=3)
     parser.add_argument("--tol", type=float, default=1e-2)
     parser.add_argument("--quick", action="store_true", help="scene only, on two alphas")
@@ -123,15 +131,15 @@ def main() -> None:
     if options.quick:
         options.scene, options.arts = 2, 0
 
-    rows = []
-    for name in ("scene", "arts"):
-        for family, found in measure(name, options).items():
-            rows.append([name, family, len(found)])
-            for ours, theirs in zip(found.T, PAPER[name, family], strict=True):
-                rows[-1] += [f"{ours.mean():.1f} ± {ours.std():.1f}", f"{theirs:.1f}"]
-    columns = [each for measure in MEASURES for each in (measure, "paper")]
-    text = table(["data", "penalty", "splits", *columns], rows)
-    publish("sparse-trace", text, write=options.write)
+    # The data sets take turns and each split is reported, so a long run can be stopped at any time.
+    counts = {"scene": options.scene, "arts": options.arts}
+    turns = [(name, seed) for name, count in counts.items() for seed in range(count)]
+    found: dict[tuple[str, str], list[list[float]]] = {}
+    for name, seed in sorted(turns, key=lambda turn: turn[1] / counts[turn[0]]):
+        print(f"{name}, split {seed + 1}", file=sys.stderr)
+        for family, measures in measure(name, seed, options).items():
+            found.setdefault((name, family), []).append(measures)
+        report(found, options.write)
 
 
 if __name__ == "__main__":

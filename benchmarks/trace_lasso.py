@@ -70,7 +70,8 @@ def report(found: dict[str, np.ndarray], options: argparse.Namespace) -> None:
         for k, means in zip(options.supports, errors.mean(axis=0), strict=True)
     ]
     text = table(["design", "support", *METHODS], rows)
-    text += f"\n\nDraws averaged in each row: {len(found['Toeplitz'])}."
+    text += f"\n\nDraws averaged in each row: {len(found['Toeplitz'])}. The bands span them."
+    text += "\n\n![Estimation error against the size of the support](figures/trace-lasso.png)"
     publish("trace-lasso", text, write=options.write)
     if options.write:
         draw(found, options.supports)

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrace._linalg import Covariance, dense, inner
+from dtrace._linalg import Covariance, DiagonalCovariance, SpectralCovariance, dense, inner
 from dtrace._risks import Evaluation, Point, QuadraticRisk, Risk
 from dtrace._solvers.base import Problem, Solver, State
-from dtrace._solvers.conjugate import conjugate_gradients
+from dtrace._solvers.conjugate import Map, conjugate_gradients
 from dtrace._solvers.prox import ProximalGradient
 from dtrace.penalties import L1
 from dtrace.penalties._sparse_trace import DualPair, SparseTrace, clip_spectrum, split
@@ -22,6 +22,9 @@ ITERATIONS_A_CERTIFICATE = 10
 RELAXATION = 1.6
 # rho over |multiplier| / |W|. Theory suggests 1; where W has low rank, more is much faster.
 STIFFNESS = 4.0
+# Features within this factor of the typical scale share one rho, which spares a factorisation.
+EVEN_SCALES = 4.0
+FACTORISED_SIDE = 512
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ class _ADMM(Solver[ADMMState]):
     patience = 50
 
     @abstractmethod
-    def iterate(self, problem: Problem, copies: Copies, rho_L: float, rho_S: float) -> Copies: ...
+    def iterate(self, problem: Problem, copies: Copies, rho_L: float, rho_S: float) -> Copies:
+        """The copies after the iterations between two certificates."""
 
     def start(self, problem: Problem, state: State) -> ADMMState:
         assert isinstance(problem.risk, QuadraticRisk)
@@ -57,8 +61,7 @@ class _ADMM(Solver[ADMMState]):
     def step(self, problem: Problem, state: ADMMState, gap: float) -> ADMMState:
         pair = DualPair.of(state.point.parts, problem.risk.shape)
         copies = Copies(state.low_rank, dense(state.point.W), pair)
-        for _ in range(ITERATIONS_A_CERTIFICATE):
-            copies = self.iterate(problem, copies, *state.rho)
+        copies = self.iterate(problem, copies, *state.rho)
         W = copies.sparse
         point = Point(W, state.point.b, problem.penalty.value(W), copies.pair)
         rho = _balance(W, copies.pair, state.rho, 3.0)
@@ -66,20 +69,22 @@ class _ADMM(Solver[ADMMState]):
 
 
 class OneCopyADMM(_ADMM):
-    """The paper's ADMM1: a lasso problem, solved by accelerated gradient, and then one SVD."""
+    """The paper's ADMM1: ten steps of accelerated gradient on a lasso problem, then one SVD."""
 
     def iterate(self, problem: Problem, copies: Copies, rho_L: float, rho_S: float) -> Copies:
         risk, alpha, penalty = problem.risk, problem.alpha, problem.penalty
         assert isinstance(penalty, SparseTrace)
-        tethered = _Tethered(risk, copies.low_rank - copies.pair.L / rho_L, alpha * rho_L)
-        lasso = Problem(tethered, L1(), alpha * penalty.l1_weight, problem.tol)
-        point, solver = Point(copies.sparse, np.zeros(risk.shape[1])), ProximalGradient()
-        solved = solver.step(lasso, solver.start(lasso, State(point, tethered.evaluate(point))), 1)
-
-        W = dense(solved.point.W)
-        L, low_rank = split(copies.pair.L + rho_L * W, clip_spectrum, rho_L)
+        A, L, solver = copies.low_rank, copies.pair.L, ProximalGradient()
+        point = Point(copies.sparse, np.zeros(risk.shape[1]))
+        for _ in range(ITERATIONS_A_CERTIFICATE):
+            tethered = _Tethered(risk, A - L / rho_L, alpha * rho_L)
+            lasso = Problem(tethered, L1(), alpha * penalty.l1_weight, problem.tol)
+            start = solver.start(lasso, State(point, tethered.evaluate(point)))
+            solved = solver.step(lasso, start, gap=1.0)
+            point = solved.point
+            L, A = split(L + rho_L * dense(point.W), clip_spectrum, rho_L)
         S = penalty._clip_entries(-solved.evaluation.G / alpha)
-        return Copies(low_rank, W, DualPair(L, S))
+        return Copies(A, dense(point.W), DualPair(L, S))
 
 
 class TwoCopyADMM(_ADMM):
@@ -89,19 +94,22 @@ class TwoCopyADMM(_ADMM):
         risk, alpha, penalty = problem.risk, problem.alpha, problem.penalty
         assert isinstance(risk, QuadraticRisk) and isinstance(penalty, SparseTrace)
         A, B, L, S = copies.low_rank, copies.sparse, copies.pair.L, copies.pair.S
-        # The system is solved for the step from the copies' mean, which vanishes at the optimum.
-        W, shift = (rho_L * A + rho_S * B) / (rho_L + rho_S), alpha * (rho_L + rho_S)
-        found = risk.evaluate(Point(W, np.zeros(risk.shape[1])))
-        # For the squared loss this preconditioner is the exact inverse.
-        W -= conjugate_gradients(
-            lambda D: risk.hessian_product(D) + shift * D,
-            lambda D: risk.covariance.solve(D, found.curvature, shift),
-            found.G + alpha * (L + S),
-            accuracy=0.02,
-            steps=30,
-        )
-        L, A = split(L + rho_L * (A + RELAXATION * (W - A)), clip_spectrum, rho_L)
-        S, B = split(S + rho_S * (B + RELAXATION * (W - B)), penalty._clip_entries, rho_S)
+        rhos = rho_S * _emphasis(risk, B)
+        shift = alpha * (rho_L + rhos)
+        precondition = _preconditioner(risk, shift)
+        for _ in range(ITERATIONS_A_CERTIFICATE):
+            # The system is solved for the step from the copies' mean, which tends to zero.
+            W = (rho_L * A + rhos * B) / (rho_L + rhos)
+            gradient = risk.evaluate(Point(W, np.zeros(risk.shape[1]))).G + alpha * (L + S)
+            W -= conjugate_gradients(
+                lambda D: risk.hessian_product(D) + shift * D,
+                precondition,
+                gradient,
+                accuracy=0.02,
+                steps=30,
+            )
+            L, A = split(L + rho_L * (A + RELAXATION * (W - A)), clip_spectrum, rho_L)
+            S, B = split(S + rhos * (B + RELAXATION * (W - B)), penalty._clip_entries, rhos)
         return Copies(A, B, DualPair(L, S))
 
 
@@ -141,3 +149,32 @@ def _balance(
         return float(np.clip(np.linalg.norm(multiplier) / size, old / limit, old * limit))
 
     return follow(pair.L, rho[0]), follow(pair.S, rho[1])
+
+
+def _emphasis(risk: QuadraticRisk, W: np.ndarray) -> np.ndarray:
+    """A factor on each row's rho. Features on a large scale have small weights, and need more."""
+    scales = np.sqrt(np.maximum(risk.covariance.diagonal, 0))[:, None]
+    scaled = np.linalg.norm(scales * W)
+    typical = scaled / np.linalg.norm(W) if scaled else np.inf
+    return np.maximum(scales / (EVEN_SCALES * typical), 1)
+
+
+def _preconditioner(risk: QuadraticRisk, shift: np.ndarray) -> Map:
+    """The inverse of H's Kronecker part plus one shift a row: on a Gram matrix, of all of H."""
+    hessian, (d, K), scale = risk.hessian, risk.shape, shift**-0.5
+    C, level = risk.covariance, float(shift.min())
+    if np.ptp(shift) == 0:
+        scale = np.ones_like(shift)
+    elif isinstance(hessian.covariance, np.ndarray):
+        C, level = SpectralCovariance.of(hessian.covariance * scale * scale.T), 1.0
+    elif d <= FACTORISED_SIDE:
+        C, level = SpectralCovariance.of(C.rows(np.arange(d)) * scale * scale.T), 1.0
+    else:
+        C, level = DiagonalCovariance(C.diagonal / shift[:, 0]), 1.0
+
+    if hessian.mix is None or K > FACTORISED_SIDE:
+        return lambda D: scale * C.solve(scale * D, hessian.curvature, level)
+    # The multinomial loss is flat along a shift of all classes, which its diagonal does not show.
+    columns = SpectralCovariance.of(hessian.mix(np.eye(K)))
+    V = columns.vectors
+    return lambda D: scale * C.solve(scale * D @ V, columns.values, level) @ V.T

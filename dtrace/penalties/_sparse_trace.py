@@ -145,7 +145,7 @@ class SparseTrace(Penalty):
 
 
 def split(
-    M: np.ndarray, clip: Callable[[np.ndarray], np.ndarray], rho: float
+    M: np.ndarray, clip: Callable[[np.ndarray], np.ndarray], rho: float | np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """ADMM's update of one term: the multiplier is the projection of M, and the copy the rest."""
     multiplier = clip(M)

@@ -98,6 +98,15 @@ def test_auto_picks_admm_only_on_a_gram_matrix():
     assert [model.result_.solver for model in fits] == ["admm2", "dual-prox"]
 
 
+@pytest.mark.parametrize(("loss", "decades"), [("squared", 3), ("multinomial", 1)])
+def test_admm_copes_with_features_on_very_different_scales(loss, decades):
+    case = make_case(loss, n=60)
+    case.X = case.X * np.logspace(-decades, decades, 5)
+    model = case.fit(alpha=ALPHA, penalty=SparseTrace(WEIGHT), solver="admm2")
+    assert len(model.result_.history) < 40
+    assert_honest(case, model, case.optimum(ALPHA, expression(WEIGHT)), norm(WEIGHT))
+
+
 def test_many_rows_take_few_passes():
     case = make_case(n=6000, d=8, width=4)
     model = case.fit(penalty=SparseTrace(0.3), alpha_ratio=0.05)
