@@ -61,7 +61,7 @@ def working_set(problem: Problem, state: State) -> tuple[Pieces, bool]:
         level = scores[held.blocks].min()
     scores[held.blocks] = 0
     steep, room = np.flatnonzero(scores > NEAR * level), max(len(held.blocks), LEAST_GROWTH)
-    complete = np.count_nonzero(scores > level) <= room
+    complete = bool(np.count_nonzero(scores > level) <= room)
     if len(steep) > room:
         steep = steep[np.argpartition(-scores[steep], room)[:room]]
     return penalty._widen(held, steep, problem.risk.shape), complete
