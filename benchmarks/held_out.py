@@ -88,9 +88,10 @@ def lenk_pairs(data: Path) -> Case:
 
 def trace_norm(case: Case) -> Outcome:
     kind = dtrace.LinearRegressionCV if case.regression else dtrace.LogisticRegressionCV
-    least = 1e-5 if case.train.task is None else 0.01
+    # With thousands of rows a class the best alpha is tiny, and a coarse grid finds it.
+    count, least, tol = (5, 1e-4, 1e-2) if case.train.task is None else (11, 0.01, 1e-3)
     model = kind(
-        n_alphas=11, min_ratio=least, cv=case.splits, tol=1e-3, fit_intercept=case.fit_intercept
+        n_alphas=count, min_ratio=least, cv=case.splits, tol=tol, fit_intercept=case.fit_intercept
     )
     X, y, task = case.train
     model.fit(X, y, task=task)
@@ -163,7 +164,8 @@ def _climb(model: Any, setting: str, values: tuple, train: Sample, split: tuple)
 
 def compare(name: str, case: Case, cached: Callable) -> list[Outcome]:
     if name == "omniglot":
-        return [cached(omniglot_trace_norm)(case), cached(omniglot_ridge)(case)]
+        rival = cached(omniglot_ridge)(case)
+        return [cached(omniglot_trace_norm)(case), rival]
     if case.train.task is None:
         return [cached(trace_norm)(case), cached(ridge)(case, "ridge", 1, 0)]
     # Common coefficients are penalised once for all tasks, and so need their features enlarged.
