@@ -50,7 +50,7 @@ class SparseTrace(Penalty):
             raise TypeError(f"l1_weight must be a number, not {l1_weight!r}")
         if not 0 <= l1_weight < np.inf:
             raise ValueError(f"l1_weight must be finite and not negative, not {l1_weight!r}")
-        self.l1_weight = float(l1_weight)
+        self.l1_weight: float = float(l1_weight)
 
     def oracle(self, direction: np.ndarray) -> Matrix:
         raise NotImplementedError("the best atom of the sparse trace norm has no closed form")
@@ -87,7 +87,7 @@ class SparseTrace(Penalty):
     def _dual_bound(self, G: np.ndarray, W: Matrix, parts: object, alpha: float) -> float:
         if not isinstance(parts, DualPair) or alpha == 0:
             # Only W = 0 is ever certified without a pair, so elsewhere a rough bound will do.
-            return self._search(-G, alpha, rough=alpha > 0 and dense(W).any())
+            return self._search(-G, alpha, rough=alpha > 0 and bool(dense(W).any()))
         target = -G / alpha
         return alpha * self._split_bound(target, clip_spectrum(target - parts.S))
 
