@@ -4,8 +4,6 @@ A latent group penalty builds the coefficients from whole groups. With one group
 and one for each {a, b, a * b}, a product cannot enter without its factors.
 """
 
-from itertools import combinations
-
 import numpy as np
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -21,11 +19,7 @@ y = a + 0.1 * b - c + d + 1.5 * a * b - c * d + rng.normal(0, 0.5, len(X))
 expansion = PolynomialFeatures(interaction_only=True, include_bias=False)
 products = expansion.fit_transform(X)
 terms = np.array([term.replace(" ", "*") for term in expansion.get_feature_names_out(NAMES)])
-
-mains = range(len(NAMES))
-pairs = enumerate(combinations(mains, 2), start=len(NAMES))
-groups = [[i] for i in mains] + [[i, j, product] for product, (i, j) in pairs]
-hierarchy = LatentGroup(groups, weights=[np.sqrt(len(group)) for group in groups])
+hierarchy = LatentGroup.strong_hierarchy(len(NAMES))
 
 # The lasso keeps a*b but drops its weak factor b.
 for name, penalty in {"lasso": "l1", "hierarchy": hierarchy}.items():

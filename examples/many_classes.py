@@ -1,4 +1,4 @@
-"""Classify into 50 classes from a zarr store, on a Dask cluster.
+"""Classify into 30 classes from a zarr store, on a Dask cluster.
 
 The workers read the store themselves, so the rows never pass through this process. To use many
 machines, put the store where they all see it and give `Client` their scheduler's address.
@@ -14,9 +14,9 @@ from dtrace.datasets import make_embeddings
 
 
 def main(folder: Path) -> None:
-    X, y = make_embeddings(n_rows=44_000, n_features=32, n_classes=50, rank=6, separation=2)
-    train = dtrace.write_dataset(folder / "train.zarr", X[:40_000], y[:40_000], chunk_rows=5_000)
-    test = dtrace.write_dataset(folder / "test.zarr", X[40_000:], y[40_000:])
+    X, y = make_embeddings(n_rows=24_000, n_features=24, n_classes=30, rank=5, separation=2)
+    train = dtrace.write_dataset(folder / "train.zarr", X[:20_000], y[:20_000], chunk_rows=5_000)
+    test = dtrace.write_dataset(folder / "test.zarr", X[20_000:], y[20_000:])
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster):

@@ -48,8 +48,8 @@ def run(tmp_path, monkeypatch, capsys):
 def test_many_classes(run):
     output = run("many_classes", apart=True)
     assert output.number("relative gap") <= 1e-4
-    assert output.number("rank") < 32
-    assert output.number("test accuracy") > 0.4
+    assert output.number("rank") < 12
+    assert output.number("test accuracy") > 0.6
 
 
 def test_conjoint(run):
