@@ -89,7 +89,8 @@ class PathDisplay(Display):
         ax = self._begin(ax)
         self.lines_ = []
         for number, values in enumerate(self.values.T):
-            style = self._style(number) | {"marker": "o" if len(values) == 1 else ""}
+            style = self._style(number)
+            style["marker"] = "o" if len(values) == 1 else ""
             self.lines_ += ax.plot(self.alphas, values, **style | line)
         alpha_axis(ax)
         ax.set_ylabel(self.value_name)

@@ -133,12 +133,13 @@ class SubspaceDisplay(Display):
         self, ax: Axes, directions: tuple[int, int], max_labels: int, marks: dict[str, Any]
     ) -> None:
         points = self.coordinates[:, list(directions)]
+        x, y = points.T
         if len(points) <= MAX_DOTS:
-            self.points_ = ax.scatter(*points.T, **_dots(len(points)) | marks)
+            self.points_ = ax.scatter(x, y, **_dots(len(points)) | marks)
         else:
             blues = ListedColormap(colormaps["Blues"](np.linspace(0.2, 1)))
             style: dict[str, Any] = {"gridsize": 60, "bins": "log", "mincnt": 1, "cmap": blues}
-            self.points_ = ax.hexbin(*points.T, **style | {"rasterized": True} | marks)
+            self.points_ = ax.hexbin(x, y, rasterized=True, **style | marks)
             ax.figure.colorbar(self.points_, ax=ax, label=f"{self.point_name} in a cell")
         shares = (points**2).sum(axis=0) / (self.coordinates**2).sum()
         for axis, direction, share in zip((ax.xaxis, ax.yaxis), directions, shares, strict=True):
@@ -153,7 +154,7 @@ class SubspaceDisplay(Display):
     def _name_points(self, ax: Axes, points: np.ndarray, max_labels: int) -> None:
         if not max_labels:
             return
-        ax.figure.get_figure().draw_without_rendering()  # Fixes the layout that names must fit.
+        self.figure_.figure.draw_without_rendering()  # Fixes the layout that names must fit.
         pixels, frame = ax.transData.transform(points), ax.get_window_extent()
         outermost = np.argsort(-np.linalg.norm(points - points.mean(axis=0), axis=1), kind="stable")
         taken: list[Bbox] = []
@@ -165,7 +166,8 @@ class SubspaceDisplay(Display):
                 text.set(position=(across, up), ha=ha, va=va)
                 box = text.get_window_extent().padded(1)
                 inside = frame.contains(*box.min) and frame.contains(*box.max)
-                covers = ((pixels > box.min - 1) & (pixels < box.max + 1)).all(axis=1).any()
+                low, high = box.padded(1).get_points()
+                covers = ((pixels > low) & (pixels < high)).all(axis=1).any()
                 if inside and not covers and not box.count_overlaps(taken):
                     taken.append(box)
                     self.labels_.append(text)
@@ -175,7 +177,8 @@ class SubspaceDisplay(Display):
             if len(taken) == max_labels:
                 break
         if len(points) > _FEW and self.labels_:  # In a crowd, show which point a name belongs to.
-            ax.scatter(*np.transpose([text.xy for text in self.labels_]), s=9, color="0.1", lw=0)
+            x, y = np.transpose([text.xy for text in self.labels_])
+            ax.scatter(x, y, s=9, color="0.1", lw=0)
 
 
 # Where a name may stand: its offset from the point, and its alignment.

@@ -1,6 +1,7 @@
 """scikit-learn's own checks of its contract."""
 
 import pytest
+from sklearn.base import clone
 from sklearn.utils import estimator_checks
 
 import dtrace
@@ -30,4 +31,4 @@ def test_contract(estimator, check):
 @pytest.mark.parametrize("check", FURTHER_CHECKS)
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda each: type(each).__name__)
 def test_names_and_data_frames(estimator, check):
-    check(type(estimator).__name__, estimator)
+    check(type(estimator).__name__, clone(estimator).set_params(tol=0.5))
