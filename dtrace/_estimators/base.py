@@ -66,7 +66,7 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def __sklearn_clone__(self) -> Self:
         """A client is a connection: clones share it."""
         bare = type(self).__new__(type(self))
-        vars(bare).update(vars(self), client=None)
+        bare.__dict__ = self.__dict__ | {"client": None}
         twin = super(LinearModel, bare).__sklearn_clone__()
         twin.client = self.client
         return twin
@@ -103,7 +103,7 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             column = 0 if self._is_vector else slice(None)
             optional[f"{name}_coef_"] = None if part is None else part.T[column]
         for name, value in optional.items():
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
             if value is not None:
                 setattr(self, name, value)
         return self

@@ -178,7 +178,7 @@ def _fingerprint(request: object) -> np.ndarray:
     """For each array in a request, its length and its projection on a fixed rough direction."""
     assert isinstance(request, partial)
     arguments = [each for each in request.args if not isinstance(each, Loss)]
-    rows = [[len(request.func.__name__), 0.0]]
+    rows: list[Any] = [[len(request.func.__name__), 0.0]]
     for array in archive.flatten(arguments, _pack)[1]:
         flat = array.ravel().astype(float)
         rows.append(

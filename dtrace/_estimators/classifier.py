@@ -24,6 +24,10 @@ class Classifier(ClassifierMixin, Trainable):
         """The probability of each class in `classes_`, or of each label."""
         return self._apply("predict_proba", X, task)
 
+    def predict_log_proba(self, X: Any, task: Any = None) -> Any:
+        """The logarithms of those probabilities, exact even where they would round to zero."""
+        return self._apply("predict_log_proba", X, task)
+
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None) -> float:
         """The accuracy. With several labels, a row counts only if all of them are right."""
         return self._metrics(X, y, sample_weight, task)["accuracy"]

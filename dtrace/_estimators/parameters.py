@@ -19,7 +19,7 @@ def _number(value: Any) -> bool:
 
 
 def _count(value: Any) -> bool:
-    return _number(value) and isinstance(value, Integral) and value >= 1
+    return _number(value) and isinstance(value, Integral) and int(value) >= 1
 
 
 def _optional(rule: Rule) -> Rule:
@@ -41,7 +41,9 @@ def _class_weight(value: Any) -> bool:
 
 
 def _seed(value: Any) -> bool:
-    return isinstance(value, np.random.RandomState) or (isinstance(value, Integral) and value >= 0)
+    return isinstance(value, np.random.RandomState) or (
+        isinstance(value, Integral) and int(value) >= 0
+    )
 
 
 _POSITIVE: Rule = (lambda value: _number(value) and value > 0, "a positive number")

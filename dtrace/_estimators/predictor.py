@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import log_expit, log_softmax
 
 from dtrace._data import Rows
 from dtrace._data.schema import Examples, Schema
@@ -53,6 +54,10 @@ class Predictor:
 
     def predict_proba(self, rows: Rows) -> np.ndarray:
         return LOSS_OF[self.schema.kind].predict(self.scores(rows))
+
+    def predict_log_proba(self, rows: Rows) -> np.ndarray:
+        scores = self.scores(rows)
+        return log_softmax(scores, axis=1) if self.schema.kind == "classes" else log_expit(scores)
 
     def predict(self, rows: Rows) -> np.ndarray:
         # Only the winner of each row is kept, so a model of many classes needs little memory.

@@ -72,7 +72,7 @@ def load(path: archive.PathOrUrl, *, storage_options: dict[str, Any] | None = No
     predictor = Predictor(Schema(**tree["schema"]), W, tree["b"])
     model = ESTIMATORS[tree["estimator"]](**tree["parameters"])
     model._adopt(Fit(predictor, tree["alpha"], tree["alpha_max"], result), tree["feature_names"])
-    vars(model).update(tree["attributes"])
+    model.__dict__.update(tree["attributes"])
     return model
 
 

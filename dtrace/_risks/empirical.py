@@ -195,7 +195,7 @@ class EmpiricalRisk(Risk):
         tally = kernels.as_tally(sums[0], self.weight)
         products, g, curvature = (each / self.weight for each in sums[1:])
         if self.wide:
-            G = LazyGradient(lambda: self, point)
+            G: Any = LazyGradient(lambda: self, point)
             alignment = float(products - g @ (point.b - raw[1]))
         else:
             G = self.frame.gradient(products, g)

@@ -1,7 +1,7 @@
 """The squared loss from the Gram matrix, which one pass gives and nothing later needs to reread."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,7 +48,7 @@ class Gram:
     def _plus(self, other: "Gram", sign: int) -> "Gram":
         theirs = vars(other.about(self.x0, self.y0))
         sums = {name: mine + sign * theirs[name] for name, mine in vars(self).items()}
-        return Gram(**sums | {"x0": self.x0, "y0": self.y0})
+        return replace(Gram(**sums), x0=self.x0, y0=self.y0)
 
 
 def sum_grams(n_features: int, blocks: Iterable[Block]) -> list[Gram]:

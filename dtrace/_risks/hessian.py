@@ -45,7 +45,8 @@ class Hessian:
         rows, place = np.unique(entries // K, return_inverse=True)
         local, size = place * K + entries % K, len(rows) * K
         whole_rows = np.array_equal(local, np.arange(size))
-        C, U = self._restrict(rows), self.U.take(entries, axis=1).astype(dtype, copy=False)
+        U: np.ndarray = self.U.take(entries, axis=1).astype(dtype, copy=False)
+        C = self._restrict(rows)
         C = C.astype(dtype, copy=False) if isinstance(C, np.ndarray) else C
         excess = None if self.excess is None else self._excess(entries)
 

@@ -6,6 +6,7 @@ A step or a gradient in W and b together is one (d + 1) x K array, with b's part
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -111,7 +112,7 @@ class SampledModel(_Model):
         np.subtract(A @ B.T, self._W, out=D[:-1])
         D[-1] = b - self._anchor.b
         value, gradient = self._expand(D, self._kronecker(D) + self._updates @ D)
-        rest = value, gradient[:-1] @ B, gradient[:-1].T @ A, gradient[-1]
+        rest: tuple[Any, ...] = value, gradient[:-1] @ B, gradient[:-1].T @ A, gradient[-1]
         sampled = self._hessian.half_square(A, B, b)
         return FactorGradient(*(x + self._sampled * y for x, y in zip(rest, sampled, strict=True)))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -52,7 +53,7 @@ class Moments:
 
     def __add__(self, other: "Moments") -> "Moments":
         theirs = vars(other.about(self.origin))
-        sums = {
+        sums: dict[str, Any] = {
             name: None if mine is None else mine + theirs[name]
             for name, mine in vars(self).items()
             if name != "origin"

@@ -141,7 +141,7 @@ def estimate_covariance(rows: Examples, frame: Frame, variance: np.ndarray) -> C
         pieces = (centred(slice(start, start + 2048)) for start in starts)
         return sum(((Z.T @ Z).astype(float) for Z in pieces), np.zeros((d, d)))
 
-    matrix = sum(local_map(share, range(local_threads())))
+    matrix = np.sum(local_map(share, range(local_threads())), axis=0)
     # A feature that the sample happens to miss must not look flat.
     matrix[np.diag_indices(d)] += np.maximum(0.5 * variance - matrix.diagonal(), 1e-6 * variance)
     return SpectralCovariance.of(matrix)

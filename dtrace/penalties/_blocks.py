@@ -68,7 +68,7 @@ class BlockPenalty(Penalty):
         """Pieces that are zero, for these blocks in increasing order."""
 
     def oracle(self, direction: np.ndarray) -> Matrix:
-        best = self._zeros(self._scores(direction).argmax(keepdims=True), direction.shape)
+        best = self._zeros(np.array([self._scores(direction).argmax()]), direction.shape)
         values = np.ravel(direction)[best.entries]
         length = best.weights[0] * np.linalg.norm(values)
         return replace(best, values=values / (length or 1.0)).total(direction.shape)

@@ -144,6 +144,7 @@ def test_predictions_are_the_same_out_of_core(method, tmp_path, client):
 def test_predictions_follow_from_the_coefficients():
     case = make_case()
     model = case.fit()
+    np.testing.assert_allclose(np.exp(model.predict_log_proba(case.X)), model.predict_proba(case.X))
     np.testing.assert_allclose(
         model.decision_function(case.X), case.X @ model.coef_.T + model.intercept_
     )
