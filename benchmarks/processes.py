@@ -4,6 +4,7 @@ The processes are forked from a server that has done the imports, so each starts
 """
 
 import asyncio
+import gc
 import logging
 import multiprocessing
 import os
@@ -19,6 +20,13 @@ from distributed import Client, Scheduler, Worker, WorkerPlugin
 
 _LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
 
+# Dask's self-monitoring would take more time than the small fits that run here.
+_UNMONITORED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "5s",
+}
 _PRELOADED = [__name__, "dask.array", "dtrace._engine.cluster", "dtrace._estimators"]
 
 _context = multiprocessing.get_context("forkserver")
@@ -54,7 +62,7 @@ class Processes:
     """A scheduler with the given Dask configuration, and a client of it that is not the default."""
 
     def __init__(self, config: dict[str, Any] | None = None) -> None:
-        self._config = config or {}
+        self._config = _UNMONITORED | (config or {})
         self._started: list[Any] = []
         self._scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         self.scheduler = self._serve(Scheduler, None, port=0)
@@ -77,7 +85,7 @@ class Processes:
 
     def start(self, fn: Callable[..., object], *args: Any) -> Any:
         """Call `fn` in a new process, such as a driver."""
-        process = _context.Process(target=fn, args=args, daemon=True)
+        process = _context.Process(target=_run, args=(fn, *args), daemon=True)
         process.start()
         self._started.append(process)
         return process
@@ -88,6 +96,11 @@ class Processes:
             with sender:
                 process = self.start(_serve, kind, setup, self._config, sender, args, options)
             return Node(process, receiver.recv())
+
+
+def _run(fn: Callable[..., object], *args: Any) -> None:
+    gc.freeze()  # Collecting the inherited objects would copy every page that holds one.
+    fn(*args)
 
 
 def _serve(kind: type, setup: Any, config: Any, sender: Any, args: Any, options: Any) -> None:

@@ -104,7 +104,7 @@ def _security(ca_file: PathLike | None, cert: PathLike | None, key: PathLike | N
     for path in files.values():
         if not Path(path).is_file():
             raise ValueError(f"the TLS file {path} does not exist")
-    security = Security(require_encryption=True, **files)
+    security: Any = Security(require_encryption=True, **files)
     if not (security.tls_ca_file and security.tls_client_cert):
         raise ValueError("TLS needs the CA's certificate, and the client's certificate and key")
     try:

@@ -41,6 +41,7 @@ class Link:
         self._token = uuid.uuid4().hex
         self._serials = count()
         self._futures: WeakValueDictionary[int, Future] = WeakValueDictionary()
+        self._paused_since: dict[str, float | None] = {}
         self._pending: dict[Any, tuple[Task, str]] = {}
 
     def add(self, name: str, worker: str, fn: Callable[..., Any], *args: Any) -> TaskRef:
@@ -100,8 +101,16 @@ class Link:
             raise
 
     def roster(self) -> dict[str, int]:
-        """The threads of each worker."""
-        return self.ask(lambda: self.client.nthreads(asynchronous=True))
+        """The threads of each worker, but for those that have been paused for too long."""
+        running = self.ask(lambda: self.client.scheduler.ncores_running())
+        now = time.monotonic()
+        idle = {address for address in self._paused_since if address not in running}
+        present = self.ask(lambda: self.client.nthreads(asynchronous=True)) if idle else {}
+        paused = {address: self._paused_since[address] or now for address in idle & present.keys()}
+        self._paused_since = dict.fromkeys(running) | paused
+        return running | {
+            a: present[a] for a, since in paused.items() if now - since < self._patience
+        }
 
     def ask(self, question: Callable[[], Awaitable[Any]]) -> Any:
         """The scheduler's answer, if it gives one in time."""
@@ -130,7 +139,8 @@ class Link:
             return await call()
 
         self._check_open()
-        return asyncio.run_coroutine_threadsafe(run(), self.client.loop.asyncio_loop)
+        loop: Any = self.client.loop
+        return asyncio.run_coroutine_threadsafe(run(), loop.asyncio_loop)
 
     def _watch(self, work: concurrent.futures.Future[Any], workers: Collection[str]) -> None:
         while not _is_done(work):

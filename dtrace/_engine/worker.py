@@ -27,23 +27,31 @@ from dtrace._engine.threads import serial_blas
 class Site:
     """One fit's cache on one worker. If Dask spills or moves it, it arrives empty."""
 
-    def __init__(self, budget: int, retries: int, objection: str | None) -> None:
-        self.budget = budget
-        self.retries = retries
+    def __init__(self, settings: Settings, chunk_bytes: int, objection: str | None) -> None:
+        self.settings = settings
         self.objection = objection
+        self._chunk_bytes = chunk_bytes
         self._lock = threading.Lock()
         self._stage = -1
-        self._sweeper = Sweeper(ChunkCache(budget), None, retries)
+        self._sweeper = Sweeper(ChunkCache(0), None, settings.read_retries)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Site, (self.budget, self.retries, self.objection)
+        return Site, (self.settings, self._chunk_bytes, self.objection)
+
+    def budget(self) -> int:
+        if self.settings.cache_bytes is not None:
+            return self.settings.cache_bytes
+        worker = get_worker()
+        limit = worker.memory_manager.memory_limit
+        return default_budget(limit, worker.state.nthreads, self._chunk_bytes)
 
     def sweeper(self, stage: int, prepare: Parcel) -> Sweeper:
         """The sweeper for the driver's `stage`-th way of preparing chunks."""
         with self._lock:
             if stage > self._stage:
                 self._sweeper.cache.keep_only()
-                self._sweeper = Sweeper(ChunkCache(self.budget), prepare.contents, self.retries)
+                fn = prepare.contents  # First, so that the budget allows for what it imports.
+                self._sweeper = Sweeper(ChunkCache(self.budget()), fn, self.settings.read_retries)
                 self._stage = stage
             return self._sweeper
 
@@ -79,17 +87,12 @@ class ComputedLot:
 
 
 def open_site(witness: Parcel, settings: Settings, chunk_bytes: int) -> Site:
-    budget = settings.cache_bytes
-    if budget is None:
-        worker = get_worker()
-        limit = worker.memory_manager.memory_limit
-        budget = default_budget(limit, worker.state.nthreads, chunk_bytes)
-    return Site(budget, settings.read_retries, _objection(witness, settings.read_retries))
+    return Site(settings, chunk_bytes, _objection(witness, settings.read_retries))
 
 
 def describe(site: Site) -> tuple[int, float, str | None]:
     """The cache's budget, the worker's memory limit, and any reason not to use the worker."""
-    return site.budget, get_worker().memory_manager.memory_limit or math.inf, site.objection
+    return site.budget(), get_worker().memory_manager.memory_limit or math.inf, site.objection
 
 
 def bind(parts: Parcel, *blocks: list[Any]) -> ComputedLot:
@@ -99,11 +102,11 @@ def bind(parts: Parcel, *blocks: list[Any]) -> ComputedLot:
 
 def sweep(site: Site, order: Order, prepare: Parcel, mapper: Parcel, *lots: Parcel) -> Any:
     parts = {part.start: part for lot in lots for part in lot.contents}
+    function = mapper.contents  # First, since unpickling may use memory or load another BLAS.
     sweeper = site.sweeper(order.stage, prepare)
     if order.owned is not None:
         sweeper.cache.keep_only(frozenset(order.owned.tolist()))
     share = [parts[start] for start in order.starts.tolist()]
-    function = mapper.contents  # Before BLAS is limited, since unpickling may load another.
     try:
         with serial_blas:
             return sweeper.sweep(function, share, order.features, _abandonment())
@@ -118,7 +121,7 @@ def reduce(combine: Parcel, *results: Any) -> Any:
 
 
 def apply(site: Site, fn: Parcel, lot: Parcel) -> Any:
-    sweeper = Sweeper(ChunkCache(0), None, site.retries)
+    sweeper = Sweeper(ChunkCache(0), None, site.settings.read_retries)
     mapper = partial(_on_only_chunk, fn.contents)
     with serial_blas:
         return sweeper.sweep(mapper, lot.contents, True, _abandonment())

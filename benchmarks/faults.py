@@ -1,0 +1,130 @@
+"""Fifty small fits whose workers and drivers are killed at random, each judged independently."""
+
+import argparse
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from distributed import Client
+
+import dtrace
+from benchmarks.harness import publish, table
+from benchmarks.judge import certify
+from benchmarks.processes import DiesAtTask, Processes
+
+TOL = 1e-4
+WORKERS = 3
+PATIENCE_SECONDS = 600
+
+
+def make_problem(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian classes whose means span three directions, sorted by label as stores often are."""
+    features, classes = rng.integers(8, 25), rng.integers(3, 9)
+    y = np.sort(rng.integers(classes, size=rows))
+    means = rng.normal(size=(classes, 3)) @ rng.normal(size=(3, features)) / np.sqrt(features)
+    X = means[y] + rng.normal(size=(rows, features))
+    return X.astype(rng.choice(["float32", "float64"])), y
+
+
+def drive(address: str, folder: Path) -> None:
+    with Client(address) as client:
+        model = dtrace.LogisticRegression(tol=TOL, client=client, checkpoint=folder / "checkpoint")
+        model.fit(dtrace.open_dataset(folder / "store")).save(folder / "model")
+
+
+def progress(checkpoint: Path) -> int:
+    """A value that changes whenever a fit writes to its checkpoint."""
+    return checkpoint.stat().st_mtime_ns if checkpoint.exists() else 0
+
+
+def is_under_way(checkpoint: Path) -> bool:
+    """Whether the checkpoint holds a solver's state, and not only a description of the job."""
+    try:
+        with np.load(checkpoint / "state.npz") as state:
+            return len(state.files) > 3
+    except FileNotFoundError:
+        return False
+
+
+def fit_under_fire(folder: Path, rng: np.random.Generator) -> Counter[str]:
+    """Run a fit to its end, and count the kills that landed before that.
+
+    A worker dies as it starts a random one of its tasks, which reaches every phase. Other blows,
+    to a worker or the driver, fall at a random time after the fit has made some progress.
+    """
+    kills: Counter[str] = Counter()
+    blows = list(rng.permutation(["driver", *rng.choice(["driver", "worker"], rng.integers(3))]))
+    with Processes() as cluster:
+
+        def hire():
+            return cluster.add_worker(plugins=[DiesAtTask(count=rng.integers(1, 20))])
+
+        workers = [hire() for _ in range(WORKERS)]
+        driver = cluster.start(drive, cluster.scheduler.address, folder)
+        seen, writes_to_go = 0, rng.integers(1, 5)
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while driver.is_alive() and time.monotonic() < deadline:
+            time.sleep(0.01)
+            for place, worker in enumerate(workers):
+                if not worker.process.is_alive():
+                    kills["worker"] += 1
+                    workers[place] = hire()
+            if (now := progress(folder / "checkpoint")) != seen:
+                seen, writes_to_go = now, writes_to_go - 1
+            if blows and writes_to_go <= 0:
+                writes_to_go = rng.integers(1, 5)
+                time.sleep(rng.uniform(0, 0.05))
+                if blows.pop() == "worker":
+                    workers[rng.integers(WORKERS)].kill()
+                elif not (folder / "model").exists():
+                    driver.kill()
+                    driver.join()
+                    kills["driver"] += 1
+                    driver = cluster.start(drive, cluster.scheduler.address, folder)
+    return kills
+
+
+def trial(seed: int) -> tuple[Counter[str], float]:
+    """The kills, and the judge's gap, which is infinite if the fit left no model."""
+    rng = np.random.default_rng(seed)
+    X, y = make_problem(rng, rng.integers(2_000, 8_000))
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        dtrace.write_dataset(folder / "store", X, y, chunk_rows=int(rng.integers(200, 700)))
+        kills = fit_under_fire(folder, rng)
+        if not (folder / "model").exists():
+            return kills, np.inf
+        model = dtrace.load(folder / "model")
+    return kills, certify(X, y, model.coef_, model.intercept_, model.alpha_)[1]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="three fits")
+    parser.add_argument("--write", action="store_true", help="update the docs")
+    options = parser.parse_args()
+
+    trials = []
+    for seed in range(3 if options.quick else 50):
+        kills, gap = trial(seed)
+        print(f"seed {seed}: killed {dict(kills)}, gap {gap:.2g}", flush=True)
+        trials.append((kills, gap))
+    total = sum((kills for kills, _ in trials), Counter())
+    certified = sum(gap <= TOL for _, gap in trials)
+    row = {
+        "fits": len(trials),
+        "fits hit": sum(bool(kills) for kills, _ in trials),
+        "workers killed": total["worker"],
+        "drivers killed": total["driver"],
+        "certified optima": certified,
+        "largest gap": max(gap for _, gap in trials),
+    }
+    publish("faults", table(list(row), [list(row.values())]), write=options.write)
+    if certified < len(trials):
+        raise SystemExit("some fits were not certified")
+
+
+if __name__ == "__main__":
+    main()
