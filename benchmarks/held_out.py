@@ -57,7 +57,7 @@ def omniglot(data: Path) -> Case:
 
 def letter(data: Path) -> Case:
     train, test = _hold_out_a_quarter(_load(data / "letter.npz"))
-    return Case(train, test, _folds(train.y, 3))
+    return Case(train, test, _folds(train.y, 5)[:1])
 
 
 def school(data: Path) -> Case:
