@@ -6,7 +6,6 @@ A step or a gradient in W and b together is one (d + 1) x K array, with b's part
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -112,9 +111,13 @@ class SampledModel(_Model):
         np.subtract(A @ B.T, self._W, out=D[:-1])
         D[-1] = b - self._anchor.b
         value, gradient = self._expand(D, self._kronecker(D) + self._updates @ D)
-        rest: tuple[Any, ...] = value, gradient[:-1] @ B, gradient[:-1].T @ A, gradient[-1]
-        sampled = self._hessian.half_square(A, B, b)
-        return FactorGradient(*(x + self._sampled * y for x, y in zip(rest, sampled, strict=True)))
+        G, share, sampled = gradient[:-1], self._sampled, self._hessian.half_square(A, B, b)
+        return FactorGradient(
+            value + share * sampled.value,
+            G @ B + share * sampled.A,
+            G.T @ A + share * sampled.B,
+            gradient[-1] + share * sampled.b,
+        )
 
     def dual(self, point: Point, evaluation: Evaluation) -> Dual:
         return self._risk.dual(point, evaluation)
