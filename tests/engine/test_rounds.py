@@ -130,12 +130,13 @@ def blas_threads(chunks=()):
 
 def test_blas_runs_one_thread_until_the_last_engine_closes(where, store):
     with threadpool_limits(2, "blas"):
+        before = blas_threads()  # A library that was built without threads stays at one.
         first, second = Engine(store, where), Engine(store, where)
         with second:
             with first:
                 assert first.map_reduce(blas_threads, operator.or_, name="blas") == {1}
             assert blas_threads() == {1}
-        assert blas_threads() == {2}
+        assert blas_threads() == before >= {2}
 
 
 def test_a_read_that_fails_for_a_while_is_tried_again(where, store, tmp_path):
