@@ -6,6 +6,7 @@ import operator
 import statistics
 import tempfile
 import time
+import timeit
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ import dask
 import numpy as np
 from scipy.optimize import nnls
 from sklearn.exceptions import ConvergenceWarning
+from threadpoolctl import threadpool_limits
 
 import dtrace
 from benchmarks.harness import machine, publish, table
@@ -25,6 +27,7 @@ from benchmarks.memory import write_store
 from benchmarks.processes import Processes
 from dtrace._data import as_dataset
 from dtrace._engine import Engine, local_threads
+from dtrace._risks.source import FIRST_SAMPLE, LARGEST_SAMPLE, SAMPLE_BYTES, USUAL_RANK
 
 # Assumed of the projected machines: 8 threads and 32 GB each, on a 10 Gbit/s network.
 THREADS, CACHE_BYTES, STORAGE_RATE, NETWORK_RATE = 8, 16e9, 250e6, 1.25e9
@@ -45,8 +48,11 @@ class Job:
 
     @property
     def sample(self) -> float:
-        """The rows of the driver's Newton model."""
-        return min(20_000, self.rows / 10, 2**28 / (4 * self.features + 8 * self.classes / 3))
+        """The rows of the driver's Newton model, or 0 if a large enough sample does not fit."""
+        d, K = self.features, self.classes
+        needed = (d + K) * min(d, K, USUAL_RANK) / 2
+        room = min(LARGEST_SAMPLE, self.rows / 3, SAMPLE_BYTES / (4 * d + 8 * K / 3))
+        return min(room, max(needed, min(FIRST_SAMPLE, self.rows / 10))) if needed <= room else 0
 
     @property
     def transfers(self) -> int:
@@ -108,6 +114,14 @@ def open_store(job: Job, folder: Path) -> dtrace.Dataset:
     return dtrace.open_dataset(path)
 
 
+def time_product() -> float:
+    """The seconds for each row and model entry of a gradient's two products, when K is large."""
+    X, W = np.ones((1_024, 2_048), np.float32), np.ones((2_048, 512), np.float32)
+    with threadpool_limits(1):
+        seconds = timeit.repeat(lambda: X.T @ (X @ W), number=1, repeat=5)
+    return statistics.median(seconds) / (len(X) * W.size)
+
+
 def time_read(store: dtrace.Dataset) -> float:
     """The seconds that one thread takes to read and verify a byte."""
     started = time.perf_counter()
@@ -115,13 +129,13 @@ def time_read(store: dtrace.Dataset) -> float:
     return (time.perf_counter() - started) / size
 
 
-def time_fit(job: Job, folder: Path, client: Any, passes: int = 5) -> tuple[float, float]:
+def time_fit(job: Job, folder: Path, client: Any) -> tuple[float, float]:
     """The median seconds of a gradient round in a real fit, and the mean between two of them."""
     store = open_store(job, folder)
     cache = {"dtrace.cache-bytes": 0 if job.streamed else "4GB"}
     with stopwatch() as spans, dask.config.set(cache), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # A few passes are enough.
-        dtrace.LogisticRegression(client=client, max_passes=passes).fit(store)
+        dtrace.LogisticRegression(client=client, max_passes=4).fit(store)
     starts, ends = np.array(spans).T
     return float(np.median(ends - starts)), float(np.mean(starts[1:] - ends[:-1]))
 
@@ -150,13 +164,14 @@ def cluster_of(workers: int, threads: int = 1) -> Iterator[Any]:
 
 
 def calibrate(folder: Path, shrink: int) -> Costs:
-    shapes = [(100_000, 384, 4), (100_000, 8, 60), (40_000, 256, 80)]
+    shapes = [(100_000, 384, 4), (100_000, 8, 60), (40_000, 128, 60)]
     jobs = [Job(rows // shrink, d, K) for rows, d, K in shapes]
     with dask.config.set(num_workers=1):
-        rounds, between = zip(*(time_fit(job, folder, "threads", 4) for job in jobs), strict=True)
-    work = np.array([[j.features * j.classes, j.classes, j.features] for j in jobs], float)
-    row_seconds = np.array([seconds / j.rows for seconds, j in zip(rounds, jobs, strict=True)])
-    costs = Costs(*nnls(work / row_seconds[:, None], np.ones(len(jobs)))[0])
+        rounds, between = zip(*(time_fit(job, folder, "threads") for job in jobs), strict=True)
+    product = time_product()
+    work = np.array([[job.rows * job.classes, job.rows * job.features] for job in jobs])
+    products = product * np.array([job.rows * job.features * job.classes for job in jobs])
+    costs = Costs(product, *nnls(work / np.array(rounds)[:, None], 1 - products / rounds)[0])
 
     with cluster_of(2) as client:
         empty, loaded = time_round(client, 1), time_round(client, 2_000_000)
@@ -178,7 +193,7 @@ def check(costs: Costs, folder: Path, shrink: int) -> str:
         Job(400_000 // shrink, 256, 20),
         Job(400_000 // shrink, 256, 20, streamed=1),
         Job(2_000_000 // shrink, 32, 10),
-        Job(100_000 // shrink, 384, 100),
+        Job(80_000 // shrink, 192, 50),
     ]
     lines = []
     for job in jobs:
@@ -211,6 +226,8 @@ def project(costs: Costs) -> str:
         job = Job(rows, d, K, workers, THREADS, streamed)
         terms = costs.predict(job, THREADS)
         total, bottleneck = sum(terms.values()), max(terms, key=terms.get)
+        if not job.sample:
+            terms["driver"] = "no sample"
         lines.append([job.shape, workers, f"{streamed:.0%}", *terms.values(), total, bottleneck])
     header = ["n x d x K", "workers", "streamed", *terms, "projected pass", "first bottleneck"]
     return table(header, lines)
@@ -219,12 +236,12 @@ def project(costs: Costs) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder in which to keep the stores")
-    parser.add_argument("--quick", action="store_true", help="a tenth of the rows")
+    parser.add_argument("--quick", action="store_true", help="half of the rows")
     parser.add_argument("--write", action="store_true", help="update the docs")
     options = parser.parse_args()
 
     with tempfile.TemporaryDirectory() as scratch:
-        folder, shrink = Path(options.data or scratch), 10 if options.quick else 1
+        folder, shrink = Path(options.data or scratch), 2 if options.quick else 1
         costs = calibrate(folder, shrink)
         checked = check(costs, folder, shrink)
     units = dict.fromkeys(["product", "score", "value", "read", "transfer"], (1e9, "ns"))

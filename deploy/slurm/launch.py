@@ -72,7 +72,12 @@ def make_cluster(options: argparse.Namespace) -> SLURMCluster:
         scheduler_options={"dashboard": False, "dashboard_address": NO_STATUS_PAGE},
         # Workers leave before SLURM kills them, and not all at once.
         worker_extra_args=[
-            *("--lifetime", f"{seconds * 0.9:.0f}s", "--lifetime-stagger", f"{seconds * 0.05:.0f}s"),
+            *(
+                "--lifetime",
+                f"{seconds * 0.9:.0f}s",
+                "--lifetime-stagger",
+                f"{seconds * 0.05:.0f}s",
+            ),
             *("--no-dashboard", "--dashboard-address", NO_STATUS_PAGE),
         ],
     )
