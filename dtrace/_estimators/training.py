@@ -106,6 +106,7 @@ class Training:
             choose(parameters["solver"], self._setting(penalty))
         self.meter.rounds = self.engine.rounds
         if parameters["checkpoint"] is not None:
+            job = job | {"the use of a sample": self.source.sampled}
             described = planning.describe(parameters | job, self.dataset, self._penalties, plan)
             self._checkpoint = Checkpoint(parameters["checkpoint"], described, self.meter)
             self.source.journal = self._checkpoint

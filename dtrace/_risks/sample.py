@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from sklearn.utils.extmath import randomized_svd
 
 from dtrace._data.schema import Examples
 from dtrace._engine import local_map, local_threads
@@ -130,6 +129,9 @@ def estimate_covariance(rows: Examples, frame: Frame, variance: np.ndarray) -> C
         return Z if frame.scale is None else Z / scale.astype(X.dtype)
 
     if d > FULL_COVARIANCE:
+        # Workers import this module, and scikit-learn would cost each of them 100 MB.
+        from sklearn.utils.extmath import randomized_svd
+
         count = min(LEADING_EIGENVALUES, len(rows) - 1)
         _, values, vectors = randomized_svd(centred(slice(None)), count, n_iter=1, random_state=0)
         values = values.astype(float) ** 2

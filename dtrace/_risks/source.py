@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import psutil
 
 from dtrace._data import Dataset
 from dtrace._data.schema import Examples
@@ -53,7 +54,7 @@ class RiskSource:
     @property
     def sampled(self) -> bool:
         """Whether the risks will have a sample to build a model on."""
-        return not self.gram and self._sample_sizes()[0] > 0
+        return not self.gram and self._sample_sizes[0] > 0
 
     def risk(self, split: int | None = None) -> EmpiricalRisk | GramRisk:
         if not self.gram:
@@ -70,7 +71,7 @@ class RiskSource:
 
     def _empirical(self, split: int | None) -> EmpiricalRisk:
         d, offsets = self.dataset.n_features, self.encoding.schema.offsets
-        first, largest = self._sample_sizes()
+        first, largest = self._sample_sizes
         lottery = Lottery.favouring_rare(self.seed, self.column_weights, offsets)
         sweep = EngineSweep(self.engine, self.meter, split)
         mapper = partial(_sum_statistics, self.loss, d, self.wide, lottery, largest)
@@ -101,6 +102,7 @@ class RiskSource:
             risk.drawn = Sample(risk, pool, lottery, first, largest)
         return risk
 
+    @cached_property
     def _sample_sizes(self) -> tuple[int, int]:
         """The size that a model starts from, or 0 for no model, and the size to draw."""
         n, d, schema = self.dataset.n_rows, self.dataset.n_features, self.encoding.schema
@@ -109,12 +111,14 @@ class RiskSource:
         part = self.dataset._parts[0]
         # Beside each row, a model keeps its scores and their means.
         row_bytes = part.nbytes / part.count + 8 * np.diff(schema.offsets).max() / 3
-        room = int(SAMPLE_BYTES / row_bytes)
-        largest = min(LARGEST_SAMPLE, int(n * SAMPLE_SHARE), room)
         K = schema.n_columns
         needed = max((d + K) * min(d, K, USUAL_RANK) // 2, 2 * d, 4 * K, 1_000)
+        # The sample passes through a worker on its way. It exceeds its usual size only if it must.
+        room = int(min(psutil.virtual_memory().total / 8, self.engine.memory / 4) / row_bytes)
+        usual = min(LARGEST_SAMPLE, int(SAMPLE_BYTES / row_bytes))
+        largest = min(max(usual, needed), int(n * SAMPLE_SHARE), room)
         if largest < needed:
-            return 0, min(2 * COVARIANCE_ROWS, room)
+            return 0, min(2 * COVARIANCE_ROWS, usual, room)
         return min(largest, max(needed, min(FIRST_SAMPLE, n // 10))), largest
 
 
