@@ -27,10 +27,12 @@ from benchmarks.memory import write_store
 from benchmarks.processes import Processes
 from dtrace._data import as_dataset
 from dtrace._engine import Engine, local_threads
-from dtrace._risks.source import FIRST_SAMPLE, LARGEST_SAMPLE, SAMPLE_BYTES, USUAL_RANK
+from dtrace._risks.source import sample_sizes
 
-# Assumed of the projected machines: 8 threads and 32 GB each, on a 10 Gbit/s network.
-THREADS, CACHE_BYTES, STORAGE_RATE, NETWORK_RATE = 8, 16e9, 250e6, 1.25e9
+# Assumed of the projected machines: 8 threads and 64 GB each, on a 10 Gbit/s network.
+THREADS, CACHE_BYTES, STORAGE_RATE, NETWORK_RATE = 8, 32e9, 250e6, 1.25e9
+# A quarter of a worker thread's memory, which limits the sample before the driver's does.
+SAMPLE_MEMORY = 64e9 / THREADS / 4
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,7 @@ class Job:
     def sample(self) -> float:
         """The rows of the driver's Newton model, or 0 if a large enough sample does not fit."""
         d, K = self.features, self.classes
-        needed = (d + K) * min(d, K, USUAL_RANK) / 2
-        room = min(LARGEST_SAMPLE, self.rows / 3, SAMPLE_BYTES / (4 * d + 8 * K / 3))
-        return min(room, max(needed, min(FIRST_SAMPLE, self.rows / 10))) if needed <= room else 0
+        return sample_sizes(self.rows, d, K, 4 * d + 8 * K / 3, SAMPLE_MEMORY)[0]
 
     @property
     def transfers(self) -> int:
@@ -226,8 +226,6 @@ def project(costs: Costs) -> str:
         job = Job(rows, d, K, workers, THREADS, streamed)
         terms = costs.predict(job, THREADS)
         total, bottleneck = sum(terms.values()), max(terms, key=terms.get)
-        if not job.sample:
-            terms["driver"] = "no sample"
         lines.append([job.shape, workers, f"{streamed:.0%}", *terms.values(), total, bottleneck])
     header = ["n x d x K", "workers", "streamed", *terms, "projected pass", "first bottleneck"]
     return table(header, lines)

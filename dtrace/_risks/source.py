@@ -104,22 +104,24 @@ class RiskSource:
 
     @cached_property
     def _sample_sizes(self) -> tuple[int, int]:
-        """The size that a model starts from, or 0 for no model, and the size to draw."""
-        n, d, schema = self.dataset.n_rows, self.dataset.n_features, self.encoding.schema
         if self.wide:
             return 0, 0
-        part = self.dataset._parts[0]
+        dataset, schema, part = self.dataset, self.encoding.schema, self.dataset._parts[0]
         # Beside each row, a model keeps its scores and their means.
         row_bytes = part.nbytes / part.count + 8 * np.diff(schema.offsets).max() / 3
-        K = schema.n_columns
-        needed = max((d + K) * min(d, K, USUAL_RANK) // 2, 2 * d, 4 * K, 1_000)
-        # The sample passes through a worker on its way. It exceeds its usual size only if it must.
-        room = int(min(psutil.virtual_memory().total / 8, self.engine.memory / 4) / row_bytes)
-        usual = min(LARGEST_SAMPLE, int(SAMPLE_BYTES / row_bytes))
-        largest = min(max(usual, needed), int(n * SAMPLE_SHARE), room)
-        if largest < needed:
-            return 0, min(2 * COVARIANCE_ROWS, usual, room)
-        return min(largest, max(needed, min(FIRST_SAMPLE, n // 10))), largest
+        # The sample passes through a worker on its way.
+        memory = min(psutil.virtual_memory().total / 8, self.engine.memory / 4)
+        return sample_sizes(dataset.n_rows, dataset.n_features, schema.n_columns, row_bytes, memory)
+
+
+def sample_sizes(n: int, d: int, K: int, row_bytes: float, memory: float) -> tuple[int, int]:
+    """The rows that a Newton model starts from, or 0 for no model, and the rows to draw."""
+    needed = max((d + K) * min(d, K, USUAL_RANK) // 2, 2 * d, 4 * K, 1_000)
+    usual, room = min(LARGEST_SAMPLE, int(SAMPLE_BYTES / row_bytes)), int(memory / row_bytes)
+    largest = min(max(usual, needed), int(n * SAMPLE_SHARE), room)
+    if largest < needed:
+        return 0, min(2 * COVARIANCE_ROWS, usual, room)
+    return min(largest, max(needed, min(FIRST_SAMPLE, n // 10))), largest
 
 
 def _sum_statistics(
