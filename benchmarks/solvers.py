@@ -18,7 +18,7 @@ HEADER += ["independent gap", "driver, MB", "worker, MB"]
 def main() -> None:
     parser = workloads.parser(__doc__)
     parser.add_argument("names", nargs="*", default=["tall", "fashion", "paper"])
-    parser.add_argument("--cap", type=float, help="stop every slow solver at this multiple")
+    parser.add_argument("--cap", type=float, default=40, help="the largest multiple to wait for")
     options = parser.parse_args()
 
     rows = []
@@ -30,7 +30,7 @@ def main() -> None:
             auto = on_cluster(store, {"alpha_ratio": ratio})
             outcomes = {"auto": auto}
             for solver, caps in CAPS.items():
-                cap = (options.cap or caps.get(name, 2)) * auto.seconds
+                cap = min(options.cap, caps.get(name, 2)) * auto.seconds
                 outcomes[solver] = on_cluster(store, {"alpha_ratio": ratio, "solver": solver}, cap)
 
         for solver, run in outcomes.items():

@@ -79,6 +79,7 @@ def test_a_scheduler_without_dtrace_is_named(cluster):
 
 
 def sweep_for_minutes(address, path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
     with Client(address) as client, Engine(open_dataset(path), client) as engine:
         engine.prepare(prepare)
         try:
