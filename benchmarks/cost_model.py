@@ -33,6 +33,8 @@ from dtrace._risks.source import sample_sizes
 THREADS, CACHE_BYTES, STORAGE_RATE, NETWORK_RATE = 8, 32e9, 250e6, 1.25e9
 # A quarter of a worker thread's memory, which limits the sample before the driver's does.
 SAMPLE_MEMORY = 64e9 / THREADS / 4
+# Sweeps of the sample in a typical Newton step, on the factors and on the whole of W.
+FACTORED_SWEEPS, WHOLE_SWEEPS = 15, 4
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Job:
     workers: int = 2
     threads: int = 1
     streamed: float = 0.0
+    rank: int = 8
 
     @property
     def shape(self) -> str:
@@ -62,7 +65,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Costs:
-    """Seconds for each unit, but for `sweeps`. docs/cost.md explains them."""
+    """Seconds for each unit. docs/cost.md explains them."""
 
     product: float
     score: float
@@ -71,20 +74,24 @@ class Costs:
     round: float = 0.0
     task: float = 0.0
     transfer: float = 0.0
-    sweeps: float = 0.0
 
     def row(self, job: Job) -> float:
         d, K = job.features, job.classes
         return self.product * d * K + self.score * K + self.value * d
 
+    def factored_row(self, job: Job) -> float:
+        d, K = job.features, job.classes
+        return self.product * job.rank * (d + 1.5 * K) + self.score * K + self.value * d
+
     def predict(self, job: Job, driver_threads: int) -> dict[str, float]:
         tasks = job.workers * job.threads
         moved = 12 * job.features * job.classes * job.transfers
+        step = FACTORED_SWEEPS * self.factored_row(job) + WHOLE_SWEEPS * self.row(job)
         return {
             "read": self.read * 4 * job.rows * job.features * job.streamed / tasks,
             "compute": self.row(job) * job.rows / tasks,
             "reduce": self.round + self.task * tasks + self.transfer * moved,
-            "driver": self.sweeps * self.row(job) * job.sample / driver_threads,
+            "driver": step * job.sample / driver_threads,
         }
 
 
@@ -167,7 +174,7 @@ def calibrate(folder: Path, shrink: int) -> Costs:
     shapes = [(100_000, 384, 4), (100_000, 8, 60), (40_000, 128, 60)]
     jobs = [Job(rows // shrink, d, K) for rows, d, K in shapes]
     with dask.config.set(num_workers=1):
-        rounds, between = zip(*(time_fit(job, folder, "threads") for job in jobs), strict=True)
+        rounds = [time_fit(job, folder, "threads")[0] for job in jobs]
     product = time_product()
     work = np.array([[job.rows * job.classes, job.rows * job.features] for job in jobs])
     products = product * np.array([job.rows * job.features * job.classes for job in jobs])
@@ -183,7 +190,6 @@ def calibrate(folder: Path, shrink: int) -> Costs:
         round=empty - 2 * task,
         task=task,
         transfer=(loaded - empty) / (12 * 2_000_000 * 2),
-        sweeps=between[-1] / (costs.row(jobs[-1]) * jobs[-1].sample),
     )
 
 
@@ -223,7 +229,7 @@ def project(costs: Costs) -> str:
         (10**9, 4_096, 1_000, 100),
     ]:
         streamed = max(0, 1 - workers * CACHE_BYTES / (4 * rows * d))
-        job = Job(rows, d, K, workers, THREADS, streamed)
+        job = Job(rows, d, K, workers, THREADS, streamed, rank=50)
         terms = costs.predict(job, THREADS)
         total, bottleneck = sum(terms.values()), max(terms, key=terms.get)
         lines.append([job.shape, workers, f"{streamed:.0%}", *terms.values(), total, bottleneck])
