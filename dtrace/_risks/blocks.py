@@ -69,7 +69,7 @@ class OwnColumns:
 
     def scores(self, Z: Any, W: np.ndarray, features: Any = EVERY) -> np.ndarray:
         if not _is_sparse(Z):
-            return np.asfortranarray(np.einsum("ip,icp->ic", Z, np.take(W.T, self.index, axis=0)))
+            return np.asfortranarray(np.einsum("ip,icp->ic", Z, W.T[self.index]))
         met = W[features[Z.indices][:, None], self.index[_row_of_entries(Z)]]
         by_row = scipy.sparse.csr_array((Z.data, np.arange(Z.nnz), Z.indptr), (Z.shape[0], Z.nnz))
         return by_row @ met

@@ -152,7 +152,22 @@ class EmpiricalRisk(Risk):
             G += self.prior.task_sums(taken) * repair.give
         if repair.shift.any():
             G += self._by_column * repair.shift
-        return Dual(G, repair.shrink, repair.cost)
+        together = Dual(G, repair.shrink, repair.cost)
+        if len(self.prior.offsets) == 2 or repair.shrink == 1:
+            return together
+
+        # Among many tasks, the worst needs far more shrinking than the rest, so each may shrink on
+        # its own. Giving up a share of a task costs that share of its loss and of its <G, W> + g b.
+        offsets = self.prior.offsets
+        worst = np.repeat(np.maximum.reduceat(repair.take, offsets[:-1]), np.diff(offsets))
+        share = worst / (1 + worst)
+        alignments = np.einsum("ij,ij->j", evaluation.G, dense(point.W)) + evaluation.g * point.b
+        cost = abs(share @ alignments) + np.sqrt(
+            self.prior.mass @ share**2 * evaluation.tally.squares
+        )
+        if cost >= (1 - repair.shrink) * abs(evaluation.alignment):
+            return together
+        return Dual(G * (1 - share), 1.0, repair.cost + cost)
 
     def rough_diagonal(self, evaluation: Evaluation, reach: float) -> np.ndarray | None:
         if self.loss.quadratic or not isinstance(self.covariance, DiagonalCovariance):

@@ -42,6 +42,17 @@ def test_every_gap_on_the_way_is_a_bound(loss, tasks, solver):
         assert record.gap >= 1 - optimum / record.objective - 1e-8
 
 
+@pytest.mark.parametrize("loss", ["multinomial", "multilabel"])
+def test_the_gap_is_a_bound_when_one_task_of_many_has_a_wrong_intercept(loss):
+    case = make_case(loss, n=900, d=4, width=2, tasks=30)
+    model = case.fit(alpha_ratio=0.1, tol=1e-9, warm_start=True)
+    optimum, b = model.result_.objective, model.intercept_.copy()
+    for error in (0.01, 0.3, 3):
+        model.intercept_[:] = b + error * (np.arange(60) == 7)
+        first = model.set_params(tol=1e-7).fit(case.X, case.y, task=case.task).result_.history[0]
+        assert 0 < 1 - optimum / first.objective <= first.gap < error
+
+
 @pytest.mark.parametrize("solver", ["auto", "prox", "r1d"])
 def test_float32(solver):
     case = make_case(weighted=True, seed=1)
