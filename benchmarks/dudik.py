@@ -62,14 +62,14 @@ def courses(data: Path | None, quick: bool) -> list[Course]:
         return _halves(Sample(X, y), y)
 
     found = [
-        Course(f"correlation {rho}, {weight}", partial(synthetic, rho), ratio, 5)
+        Course(f"correlation {rho}, {weight}", partial(synthetic, rho), ratio, seconds)
         for rho in (0.9, 0.1)
-        for weight, ratio in (("light", LIGHT), ("heavy", HEAVY))
+        for weight, ratio, seconds in (("light", LIGHT, 16), ("heavy", HEAVY, 5))
     ]
     if data is not None:
         found.append(Course("computer survey", partial(computer_pairs, data), 0.1, 2))
     found.append(Course("synthetic conjoint", conjoint, 0.2, 3))
-    return [*found, Course("281 classes", many_features, 0.1, 16)]
+    return [*found, Course("281 classes", many_features, 0.1, 40)]
 
 
 def race(course: Course, seconds: float) -> Race:

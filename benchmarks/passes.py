@@ -9,24 +9,21 @@ from benchmarks import workloads
 from benchmarks.harness import publish, table
 from benchmarks.judge import certify
 
-SINGLE = ["tall", "tall-1000", "fashion", "fashion-light", "letter", "paper", "clinc"]
+SINGLE = ["tall-1000", "fashion-light", "letter", "omniglot", "clinc"]
 
 
 def single_fits(options: argparse.Namespace) -> str:
     rows = []
-    for name in SINGLE:
+    for name in options.names:
         X, y, ratio = workloads.load(name, options)
         model = dtrace.LogisticRegression(alpha_ratio=ratio).fit(X, y)
         result, judged = (
             model.result_,
             certify(X, y, model.coef_, model.intercept_, model.alpha_)[1],
         )
-        shape = f"{X.shape[0]:,} x {X.shape[1]:,} x {len(model.classes_):,}"
         rows.append(
             [
                 f"`{name}`",
-                shape,
-                ratio,
                 result.passes,
                 result.rank,
                 f"{result.gap:.1e}",
@@ -34,7 +31,7 @@ def single_fits(options: argparse.Namespace) -> str:
             ]
         )
         print(*rows[-1], f"{result.seconds:.1f} s", sep="  ", flush=True)
-    header = ["workload", "rows x features x classes", "alpha / alpha_max", "passes", "rank"]
+    header = ["workload", "passes", "rank"]
     return table([*header, "gap", "independent gap"], rows)
 
 
@@ -63,6 +60,7 @@ def other_jobs(options: argparse.Namespace) -> str:
 def main() -> None:
     parts = {"single": single_fits, "jobs": other_jobs}
     parser = workloads.parser(__doc__)
+    parser.add_argument("names", nargs="*", default=SINGLE)
     parser.add_argument("--only", choices=parts)
     options = parser.parse_args()
     for name in [options.only] if options.only else parts:
