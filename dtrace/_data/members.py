@@ -7,10 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from dtrace._data.chunks import TEXT, ChunkedArray, write_chunk, write_metadata
-from dtrace._data.errors import DataError
 from dtrace._data.location import Location
 from dtrace._data.manifest import ROOT, Manifest, describe_array, group_document
-from dtrace._data.validation import check_finite
 
 # A row chunk's values start and end inside chunks of `data`, so it reads one more than its share.
 _VALUE_CHUNKS_PER_ROW_CHUNK = 4
@@ -43,12 +41,12 @@ class DenseWriter:
             if len(head) == room:
                 self._flush()
 
-    def finish(self, dtype: np.dtype | None = None) -> Manifest:
-        """Bring all chunks to one type, by default the one that holds them all."""
+    def finish(self) -> Manifest:
+        """Bring all chunks to the one type that holds them all."""
         if not self._written:  # A lone chunk need not be padded to a size that was never reached.
             self._chunk_rows = max(1, self.n_rows)
         self._flush()
-        dtype = np.result_type(*self._dtypes) if dtype is None else dtype
+        dtype = np.result_type(*self._dtypes)
         checksums = "".join(self._convert(index, dtype) for index in range(len(self._written)))
         array = self._array(dtype, checksums)
         write_metadata(array)
@@ -66,13 +64,7 @@ class DenseWriter:
             return checksum
         start = index * self._chunk_rows
         block = self._array(written_as, checksum, index).read_chunk(index)[: self.n_rows - start]
-        try:
-            block = block.astype(dtype)
-        except (ValueError, OverflowError) as error:
-            raise DataError(f"{self._key} cannot be stored as {dtype}: {error}") from None
-        if dtype.kind == "f":
-            check_finite(block, self._key, start)
-        return self._write(index, block)
+        return self._write(index, block.astype(dtype))
 
     def _write(self, index: int, block: np.ndarray) -> str:
         return write_chunk(self._location, self._key, index, block, self._chunk_rows)
@@ -110,7 +102,7 @@ class SparseWriter:
         self._data.append(block.data[: block.nnz])
         self._indices.append(block.indices[: block.nnz].astype(np.int32, copy=False))
 
-    def finish(self, dtype: np.dtype | None = None) -> Manifest:
+    def finish(self) -> Manifest:
         shape = [self._indptr.n_rows, self._width]
         self._indptr.append(np.array([self._data.n_rows], np.int64))
         attributes = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": shape}
@@ -119,7 +111,7 @@ class SparseWriter:
             "shape": shape,
             "chunk_rows": self._chunk_rows,
             "offsets": [*self._offsets, self._data.n_rows],
-            "data": self._data.finish(dtype),
+            "data": self._data.finish(),
             "indices": self._indices.finish(),
             "indptr": self._indptr.finish(),
         }

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from collections.abc import Mapping, Sequence
 from types import TracebackType
 from typing import Any, Self
@@ -26,7 +25,6 @@ from dtrace._data.splitting import CHUNK_BYTES, check_chunk_rows, store_chunk_ro
 # This much is held back before the chunk size is fixed: enough to measure the rows, and to see
 # the end of a small data set, which gets smaller chunks so that every worker has some.
 _TRIAL_BYTES = 4 * CHUNK_BYTES
-_CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _FAMILIES = {"O": "text", "U": "text", "S": "bytes", "M": "times", "m": "durations"}
 
 
@@ -73,10 +71,8 @@ def write_dataset(
 class DatasetWriter:
     """Writes a store from any number of blocks of rows. It is complete only on a clean exit.
 
-    Blocks may differ in numeric type, and sparse ones in width: the store gets the widest. With
-    `infer_integers`, text labels and tasks become integers if every one is spelled as Python
-    would print it, so that "007" stays text. `feature_names` and `attributes` (JSON) may be
-    changed until the end.
+    Blocks may differ in numeric type, and sparse ones in width: the store gets the widest.
+    `feature_names` and `attributes` (JSON) may be changed until the end.
     """
 
     def __init__(
@@ -88,7 +84,6 @@ class DatasetWriter:
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
         attributes: Mapping[str, Any] | None = None,
-        infer_integers: bool = False,
     ) -> None:
         check_chunk_rows(chunk_rows)
         self.feature_names = feature_names
@@ -105,8 +100,6 @@ class DatasetWriter:
         self._trial: list[dict[str, Any]] = []
         self._trial_bytes = 0
         self._members: dict[str, DenseWriter | SparseWriter] = {}
-        self._casts: dict[str, np.dtype] = {}
-        self._may_be_integers = {"y", "task"} if infer_integers else set()
 
     def __enter__(self) -> Self:
         if self.n_rows or self._destination:
@@ -155,12 +148,6 @@ class DatasetWriter:
             self._has_failed = True  # Some of the rows may be in, so the store cannot be trusted.
             raise
 
-    def cast(self, name: str, dtype: Any) -> None:
-        """Have "y" or "task" converted at the end, such as from text that proved to be numbers."""
-        if name not in ("y", "task") or np.dtype(dtype).kind not in "iuf":
-            raise ValueError(f"Only y and task can be cast, and only to numbers: {name}, {dtype}.")
-        self._casts[name] = np.dtype(dtype)
-
     def _opened(self) -> Destination:
         if self._destination is None:
             raise ValueError("A DatasetWriter works only inside its `with` block.")
@@ -188,9 +175,6 @@ class DatasetWriter:
                     f"but {self._layout.get(name, 'no values')} before.",
                     self.n_rows,
                 )
-        self._may_be_integers = {
-            name for name in self._may_be_integers & set(blocks) if _spells_integers(blocks[name])
-        }
         self.n_rows += rows.count
         if self._members:
             self._write(blocks)
@@ -238,8 +222,7 @@ class DatasetWriter:
             raise DataError(f"{self._target} was not written, because there are no rows.")
         if not self._members:
             self._end_trial(is_whole=True)
-        casts = dict.fromkeys(self._may_be_integers, np.dtype(np.int64)) | self._casts
-        members = {name: member.finish(casts.get(name)) for name, member in self._members.items()}
+        members = {name: member.finish() for name, member in self._members.items()}
         names = None if self.feature_names is None else [str(each) for each in self.feature_names]
         width = members["X"]["shape"][1]
         if names is not None and len(names) != width:
@@ -257,10 +240,3 @@ def _nbytes(block: Any) -> int:
     if sparse.issparse(block):
         return block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
     return block.nbytes
-
-
-def _spells_integers(labels: np.ndarray) -> bool:
-    return labels.dtype.kind in "OU" and all(
-        _CANONICAL_INTEGER.fullmatch(text) and -(2**63) <= int(text) < 2**63
-        for text in set(labels.ravel().tolist())
-    )

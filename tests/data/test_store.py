@@ -90,24 +90,13 @@ def test_labels_keep_their_type_and_spelling_for_dtrace_and_for_zarr(path, label
     assert_array_equal(group["X"][:], X[:4])
 
 
-@pytest.mark.parametrize("last", ["-12", "007", "+1", "-0", "1.0", "1 ", "1_0", "٣", "9" * 19])
-def test_text_becomes_integers_only_if_every_label_is_one(path, last):
-    with DatasetWriter(path, chunk_rows=2, infer_integers=True) as writer:
-        writer.append(X[:3], ["0", "10", "2"], task=["a", "1", "1"])
-        writer.append(X[:1], [last], task=["1"])
-    rows = read_all(open_dataset(path))
-    assert rows.y.tolist() == ([0, 10, 2, -12] if last == "-12" else ["0", "10", "2", last])
-    assert rows.task.tolist() == ["a", "1", "1", "1"]
-
-
 def test_types_and_sparse_widths_grow_to_fit_later_blocks(path):
     with DatasetWriter(path, chunk_rows=1) as writer:
-        writer.append(sparse.eye_array(2, dtype="f4"), [1, 2], task=["1.5", "2"])
-        writer.append(sparse.csr_array([[0, 0, 0.1]]), [2.5], task=["1e3"])
-        writer.cast("task", float)
+        writer.append(sparse.eye_array(2, dtype="f4"), [1, 2])
+        writer.append(sparse.csr_array([[0, 0, 0.1]]), [2.5])
     rows = read_all(open_dataset(path))
     assert_array_equal(rows.X, np.diag([1, 1, 0.1]))
-    assert (rows.y.tolist(), rows.task.tolist()) == ([1, 2, 2.5], [1.5, 2, 1000])
+    assert rows.y.tolist() == [1, 2, 2.5]
 
 
 def test_names_attributes_and_ids_survive_a_copy(path, tmp_path):
