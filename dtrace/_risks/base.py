@@ -48,6 +48,11 @@ class Evaluation:
     curvature: np.ndarray
     tally: Tally
 
+    @property
+    def safe_curvature(self) -> np.ndarray:
+        """Raised so that no Newton step in b exceeds 1 where a class is all but certain."""
+        return self.curvature + np.abs(self.g) + 1e-14
+
 
 class FactorGradient(NamedTuple):
     """phi(A B', b), and its gradients in A, B and b."""

@@ -29,7 +29,7 @@ class EntrywiseModel(KroneckerModel):
         diagonal: np.ndarray,
     ) -> None:
         # In units of the columns' curvature, so that it is scaled along with that.
-        relative = diagonal / (at_anchor.curvature + np.abs(at_anchor.g) + 1e-14)
+        relative = diagonal / at_anchor.safe_curvature
         self._excess = np.maximum(relative - risk.covariance.diagonal[:, None], 0)
         super().__init__(risk, anchor, at_anchor, secants, scale=scale)
 

@@ -57,8 +57,7 @@ class _Model(Risk):
         self.shape, self.epsilon = risk.shape, risk.epsilon
         self._risk, self._anchor, self._at_anchor = risk, anchor, at_anchor
         self._W = dense(anchor.W)
-        # Where a class is all but certain or absent, this keeps the step in b below 1.
-        self._h = at_anchor.curvature + np.abs(at_anchor.g) + 1e-14
+        self._h = at_anchor.safe_curvature
 
     @property
     def covariance(self) -> Covariance:

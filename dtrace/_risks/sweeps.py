@@ -114,15 +114,15 @@ class LocalSweep:
         return reduce(add, local_map(mapper, self.shares))
 
 
-def in_role(block: Block, split: int, role: int) -> Block:
-    """The block with no weight on the rows that have another role in this split."""
+def _for_training(block: Block, split: int) -> Block:
+    """The block with no weight on the rows that this split does not train on."""
     rows = block.rows
-    weight = rows.weight * (rows.roles[:, split] == role)
+    weight = rows.weight * (rows.roles[:, split] == TRAIN)
     return replace(block, rows=replace(rows, weight=weight, weighted=True))
 
 
 def _over_chunks(mapper: Mapper, split: int | None, chunks: Iterable[Chunk]) -> Any:
     blocks: Iterator[Block] = (block for chunk in chunks for block in chunk.blocks)
     if split is not None:
-        blocks = (in_role(block, split, TRAIN) for block in blocks)
+        blocks = (_for_training(block, split) for block in blocks)
     return mapper(blocks)

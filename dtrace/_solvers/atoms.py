@@ -8,7 +8,6 @@ import scipy.optimize
 from dtrace._linalg import Matrix, dense, svd
 from dtrace._risks import Evaluation, Point
 from dtrace._solvers.base import Problem
-from dtrace._solvers.factors import intercept_curvature
 from dtrace.penalties import Penalty, Trace
 from dtrace.penalties._support import Support
 
@@ -43,7 +42,7 @@ def _decompose(W: Matrix, parts: object, norm: float, penalty: Penalty) -> Suppo
 def curvatures(problem: Problem, U: np.ndarray, V: np.ndarray, near: Evaluation) -> np.ndarray:
     """The approximate second derivative of phi along each term u v'."""
     variances = np.einsum("ij,ij->j", U, problem.risk.covariance @ U)
-    return np.maximum(variances * (intercept_curvature(near) @ V**2), 1e-100)
+    return np.maximum(variances * (near.safe_curvature @ V**2), 1e-100)
 
 
 def solve_restricted(
@@ -58,7 +57,7 @@ def solve_restricted(
     restricted, count = problem.risk.restrict(support.U, support.V), len(support.theta)
     by_atom = support.by_atom(curvatures(problem, support.U, support.V, near))
     # In these units, every variable has a curvature of about 1.
-    units = 1 / np.sqrt(np.concatenate([by_atom, intercept_curvature(near)]))
+    units = 1 / np.sqrt(np.concatenate([by_atom, near.safe_curvature]))
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         theta, b = np.split(x * units, [count])

@@ -20,7 +20,7 @@ class Factors:
         self, problem: Problem, A: np.ndarray, B: np.ndarray, slopes: np.ndarray, near: Evaluation
     ) -> None:
         self._risk, self._alpha, self._width = problem.risk, problem.alpha, A.shape[1]
-        self._h = intercept_curvature(near)
+        self._h = near.safe_curvature
         ACA, BhB = A.T @ (self._risk.covariance @ A), B.T @ (self._h[:, None] * B)
         self._across_A = _eigh(BhB)
         self._across_B = _eigh(ACA)
@@ -87,11 +87,6 @@ class _Core:
         solved = self._basis.T @ gradient @ self._basis / self._curvature
         step = self._gain * (self._basis @ solved @ self._basis.T) / self._roots[:, None]
         return self._A @ step, self._B @ step
-
-
-def intercept_curvature(near: Evaluation) -> np.ndarray:
-    """h, raised so that no Newton step in b exceeds 1 where a class is all but certain."""
-    return near.curvature + np.abs(near.g) + 1e-14
 
 
 def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

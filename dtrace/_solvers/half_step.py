@@ -10,7 +10,6 @@ import numpy as np
 from dtrace._linalg import LowRank, Matrix, svd
 from dtrace._risks import Evaluation, Point, Risk
 from dtrace._solvers.base import Problem, State
-from dtrace._solvers.factors import intercept_curvature
 from dtrace._solvers.lbfgs import lbfgs
 
 # The ridge problem changes after every step, so solving it closely would be wasted.
@@ -69,7 +68,7 @@ def singular_values(point: Point) -> np.ndarray:
 
 def half_step(problem: Problem, start: Factored, free: int, near: Evaluation) -> Factored:
     """Lower phi(A B', b) + alpha (|A|^2 + |B|^2) / 2 in b and in the factor on the `free` side."""
-    risk, alpha, h = problem.risk, problem.alpha, intercept_curvature(near)
+    risk, alpha, h = problem.risk, problem.alpha, near.safe_curvature
     shape, size = start[free].shape, start[free].size
 
     def unpack(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -35,21 +35,19 @@ class R1D(Solver[R1DState]):
         G = state.evaluation.G
         # 1. Find the top singular pair of -G, or whatever atom the penalty's oracle gives.
         atom = as_low_rank(problem.penalty._atom(-G))
-        # 2. Take the derivative of the lifted objective in that atom's weight.
-        slope = state.level + inner(G, atom)
-
-        while slope > -state.epsilon / 2:
-            # 4. No atom is steep enough. Unless (b') holds, solve the restricted problem.
+        while True:
+            # 2. Take the derivative of the lifted objective in that atom's weight.
+            slope = state.level + inner(G, atom)
+            # 3. If the atom is steep enough, add it.
+            if slope <= -state.epsilon / 2:
+                return self._descend(problem, state, atom, slope)
+            # 4. Otherwise, unless (b') holds, solve the restricted problem.
             if not self._optimal_on_support(state):
                 return self._correct(problem, state)
             # The point is epsilon-optimal, yet its gap is too large: go on to the next run.
             state = self.next_run(problem, state)
-            slope = state.level + inner(G, atom)
             if state.epsilon < 1e-15 * state.level:
                 return state
-
-        # 3. Add the atom.
-        return self._descend(problem, state, atom, slope)
 
     def next_run(self, problem: Problem, state: R1DState) -> R1DState:
         """Halve epsilon, as in theorem 3.6."""
