@@ -130,7 +130,9 @@ class ZarrColumn(Column):
         return self._stored_values * (stop - start) // self.shape[0]
 
     def fingerprint(self) -> str:
-        return digest([self._row_axis, *(witness.expected for witness in self.witnesses)])
+        # Two arrays of one store may agree in their metadata and their files' sizes and times.
+        paths = [array.path for array in self._arrays]
+        return digest([self._row_axis, paths, *(witness.expected for witness in self.witnesses)])
 
     def _guarded(self, array: Any, *, fills_missing: bool = False) -> GuardedArray:
         self._arrays.append(array)

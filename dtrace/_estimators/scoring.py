@@ -1,5 +1,6 @@
 """Scoring many models on their held-out rows, in one pass."""
 
+import re
 from collections.abc import Callable, Iterable
 from functools import partial, update_wrapper
 from typing import Any
@@ -35,6 +36,12 @@ class Scoring:
         self._formula = metrics.METRICS[kind].get(self.name) if isinstance(self.name, str) else None
         self._scorer = None if self._formula else get_scorer(self.name)
         self._as_model = as_model
+
+    def describe(self) -> str:
+        """Text that tells scorers apart, and is the same in any process."""
+        if isinstance(self.name, str):
+            return self.name
+        return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(self.name))
 
     def __call__(
         self, engine: Engine, folds: Folds | None, fits: dict[int, list[Fit]]

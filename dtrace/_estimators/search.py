@@ -51,17 +51,16 @@ class AlphaSearch(Trainable):
         validation : Dataset, or tuple (X, y[, sample_weight[, task]]), optional
             Rows to score on, instead of folds of X.
         """
+        if groups is not None and validation is not None:
+            raise ValueError("groups is for a splitter, and validation takes the place of folds")
         given = list(self.penalty) if isinstance(self.penalty, list | tuple) else [self.penalty]
         penalties = [_registry.resolve(each) for each in given or [None]]
         with self._training(X, y, sample_weight, task, penalties) as training:
             scoring = Scoring(self.scoring, training.kind, lambda f: clone(self)._adopt(f, None))
             held_out = None if validation is None else self._validation(validation, training)
             folds = None if held_out else make_folds(self.cv, groups, training)
-            name = scoring.name if isinstance(scoring.name, str) else "a scorer"
-            training.begin(
-                {"job": "cv", "cv": _describe(folds, held_out, training), "scoring": name}, folds
-            )
-
+            splits = _describe(folds, held_out, training)
+            training.begin({"job": "cv", "cv": splits, "scoring": scoring.describe()}, folds)
             search = _Search(training, penalties, scoring)
             scores = search.over_folds(folds) if folds else search.over(held_out)
             which, place = self._choose(scores)
@@ -74,7 +73,7 @@ class AlphaSearch(Trainable):
         self.path_summary_ = search.summaries[which]
         self.n_splits_ = scores.shape[2]
         self.best_score_ = float(scores[which, place].mean())
-        self.scoring_ = name
+        self.scoring_ = scoring.name if isinstance(scoring.name, str) else "a scorer"
         self.cv_results_ = {
             "penalty": [each for each in given for _ in self.alphas_],
             "alpha": np.ravel(search.alphas),

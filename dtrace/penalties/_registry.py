@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import sys
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,10 @@ def restore(description: dict[str, Any]) -> Penalty | str:
 
 def fingerprint(penalty: Penalty) -> str:
     """Short text that is the same for equal penalties, in any process and any release."""
-    text = json.dumps(describe(penalty), sort_keys=True, default=lambda a: np.asarray(a).tolist())
+    # A user's penalty is known by its repr, in which NumPy would round and shorten arrays.
+    with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
+        description = describe(penalty)
+    text = json.dumps(description, sort_keys=True, default=lambda a: np.asarray(a).tolist())
     if len(text) <= 120:
         return text
     return f"{type(penalty).__name__} {hashlib.sha256(text.encode()).hexdigest()[:12]}"

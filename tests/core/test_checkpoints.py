@@ -10,6 +10,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pytest
+from sklearn.metrics import fbeta_score, make_scorer
 
 import dtrace
 from dtrace._engine import Engine
@@ -103,6 +104,31 @@ def test_another_job_is_refused_by_name(tmp_path):
     case.X[3, 3] += 1e-9
     with pytest.raises(ValueError, match="other data"):
         case.fit(checkpoint=tmp_path, alpha=0.1)
+
+
+def test_the_scores_of_another_scorer_are_refused(tmp_path):
+    case = make_case()
+
+    def search(beta):
+        scorer = make_scorer(fbeta_score, beta=beta, average="macro")
+        model = dtrace.LogisticRegressionCV([0.1], cv=2, tol=0.1, scoring=scorer)
+        return model.set_params(checkpoint=tmp_path).fit(case.X, case.y)
+
+    assert search(1).best_score_ == search(1).best_score_
+    with pytest.raises(ValueError, match=r"scoring was .*beta=1.* and is now .*beta=2"):
+        search(2)
+
+
+def test_a_users_penalty_is_told_apart_by_every_entry_of_its_arrays(tmp_path):
+    class Weighted(dtrace.penalties.L1):
+        def __init__(self, weights):
+            self.weights = weights
+
+    case, weights = make_case(), np.ones(2_000)
+    case.fit(checkpoint=tmp_path, alpha=0.1, penalty=Weighted(weights))
+    weights[1_000] += 1e-12
+    with pytest.raises(ValueError, match="penalty was"):
+        case.fit(checkpoint=tmp_path, alpha=0.1, penalty=Weighted(weights))
 
 
 def test_other_files_are_not_taken_over(tmp_path):

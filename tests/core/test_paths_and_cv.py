@@ -160,3 +160,9 @@ def test_bad_settings(parameters, message):
     case = make_case()
     with pytest.raises(ValueError, match=message):
         searcher(case, **parameters).fit(case.X, case.y)
+
+
+def test_groups_are_not_ignored_beside_a_validation_set():
+    X, y = np.eye(4), np.arange(4.0)
+    with pytest.raises(ValueError, match="groups is for a splitter"):
+        dtrace.LinearRegressionCV().fit(X, y, groups=[0, 0, 1, 1], validation=(X, y))

@@ -186,3 +186,13 @@ def test_anndata(path, zarr_format):
     (path / "X/data" / ("0" if zarr_format == 2 else "c/0")).unlink()
     with pytest.raises(StoreError, match="X/data is missing"):
         read_all(dataset)
+
+
+def test_two_targets_in_one_zip_file_are_different_data(tmp_path):
+    group = zarr.create_group(tmp_path / "store")
+    group.create_array("X", data=X)
+    group.create_array("a", data=np.arange(30) % 2)
+    group.create_array("b", data=np.arange(30) % 3)
+    path = shutil.make_archive(str(tmp_path / "store"), "zip", tmp_path / "store")
+    a, again, b = (open_dataset(path, y=name)._identity() for name in "aab")
+    assert a == again != b
