@@ -55,15 +55,11 @@ def _sums(predictor: Predictor, rows: Rows) -> dict[str, Any]:
     schema, own = predictor.schema, {"rows": rows.count}
     y: Any = rows.y
     if schema.classes is not None:
-        if y.size != rows.count:
-            raise ValueError(f"the target has {y.shape[1]} columns, and the model's has one")
-        codes, own["unknown"] = _class_codes(y.ravel(), schema.classes)
+        codes, own["unknown"] = _class_codes(metrics.one_label_a_row(rows), schema.classes)
         rows = replace(rows, y=codes)
         predictor = replace(predictor, schema=replace(schema, classes=np.arange(schema.width)))
     elif y.dtype.kind not in "biuf":
         raise ValueError("the target holds labels, and the model needs numbers")
-    elif schema.kind == "labels" and not np.isin(y, (0, 1)).all():
-        raise ValueError("a multi-label target must hold only 0 and 1")
     sums = metrics.measure(predictor, rows) | own
     if schema.kind == "numbers":
         return sums

@@ -36,10 +36,17 @@ def add(a: Sums, b: Sums) -> Sums:
     return total
 
 
+def one_label_a_row(rows: Rows) -> np.ndarray:
+    assert rows.y is not None
+    if rows.y.size != rows.count:
+        raise ValueError(f"y has {rows.y.shape[1]} columns, but the model has one class a row")
+    return rows.y.ravel()
+
+
 def _measure_classes(predictor: Predictor, rows: Rows, weight: np.ndarray) -> Sums:
-    assert predictor.schema.classes is not None and rows.y is not None
+    assert predictor.schema.classes is not None
     # A label that training never saw is a wrong prediction, in a class of its own.
-    classes, labels, K = predictor.schema.classes, rows.y.ravel(), predictor.schema.width
+    classes, labels, K = predictor.schema.classes, one_label_a_row(rows), predictor.schema.width
     if isinstance(classes[0], str) != isinstance(labels[0], str):
         raise ValueError(
             f"y holds labels such as {labels[:1].tolist()[0]!r}, but the model's classes are such "
@@ -60,7 +67,10 @@ def _measure_classes(predictor: Predictor, rows: Rows, weight: np.ndarray) -> Su
 
 
 def _measure_labels(predictor: Predictor, rows: Rows, weight: np.ndarray) -> Sums:
-    y, scores = _matrix(predictor, rows) > 0, predictor.scores(rows)
+    y = _matrix(predictor, rows)
+    if ((y != 0) & (y != 1)).any():
+        raise ValueError("a multi-label target must hold only 0 and 1")
+    y, scores = y > 0, predictor.scores(rows)
     guess = scores > 0
     return {
         "right": weight @ (guess == y).all(axis=1),

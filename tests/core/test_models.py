@@ -175,3 +175,12 @@ def test_progress_is_plain_lines_off_a_terminal_and_silent_by_default(capsys):
     lines = capsys.readouterr().err.splitlines()
     assert len(lines) == len(result.history)
     assert lines[-1].startswith(f"passes {result.passes}  gap {result.gap:.2e}  rank {result.rank}")
+
+
+def test_targets_of_another_kind_are_not_scored():
+    X = np.random.default_rng(0).normal(size=(40, 3))
+    Y, model = (X > 0).astype(int), dtrace.LogisticRegression(alpha_ratio=0.5)
+    with pytest.raises(ValueError, match="only 0 and 1"):
+        model.fit(X, Y).score(X, Y + 1)
+    with pytest.raises(ValueError, match="3 columns, but the model has one class a row"):
+        model.fit(X, Y[:, 0]).score(X, Y)
