@@ -9,7 +9,7 @@ from dtrace._solvers import Record
 
 Show = Callable[[str, Record], None]
 logger = logging.getLogger("dtrace")
-# After the first lines, a log gets one a second at most.
+# After the first lines, a log or a notebook gets one a second at most.
 FIRST_LINES = 30
 
 
@@ -31,9 +31,7 @@ def display(verbose: bool) -> Iterator[Show]:
     from rich.text import Text
 
     console = Console(stderr=True)
-    if console.is_jupyter:
-        yield _NotebookLine()
-    elif console.is_terminal and not console.is_dumb_terminal:
+    if console.is_terminal and not (console.is_dumb_terminal or console.is_jupyter):
         spinner = Spinner("dots", "reading the data")
 
         def show(label: str, record: Record) -> None:
@@ -46,7 +44,7 @@ def display(verbose: bool) -> Iterator[Show]:
             finally:
                 live.update(spinner.text)
     else:
-        lines = _PlainLines()
+        lines = _Throttled(_notebook_line() if console.is_jupyter else _print)
         try:
             yield lines
         finally:
@@ -58,8 +56,11 @@ def _log(label: str, record: Record) -> None:
         logger.info("%s", describe(label, record))
 
 
-class _PlainLines:
-    def __init__(self) -> None:
+class _Throttled:
+    """Writes lines no faster than they can be read, and holds the latest for `flush`."""
+
+    def __init__(self, write: Callable[[str], None]) -> None:
+        self._write = write
         self._count, self._next, self._held = 0, 0.0, ""
 
     def __call__(self, label: str, record: Record) -> None:
@@ -71,18 +72,17 @@ class _PlainLines:
 
     def flush(self) -> None:
         if self._held:
-            print(self._held, file=sys.stderr, flush=True)
+            self._write(self._held)
         self._held = ""
 
 
-class _NotebookLine:
+def _print(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+def _notebook_line() -> Callable[[str], None]:
     """Rewrites one output of the cell. Unlike rich's live display, this needs no widgets."""
+    from IPython.display import display
 
-    def __init__(self) -> None:
-        from IPython.display import display
-
-        self._handle = display({"text/plain": "reading the data"}, raw=True, display_id=True)
-
-    def __call__(self, label: str, record: Record) -> None:
-        _log(label, record)
-        self._handle.update({"text/plain": describe(label, record)}, raw=True)
+    handle = display({"text/plain": "reading the data"}, raw=True, display_id=True)
+    return lambda line: handle.update({"text/plain": line}, raw=True)
