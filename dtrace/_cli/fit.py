@@ -76,9 +76,8 @@ def run(
 
     options = import_options(columns, files, preparation)
     parameters = strength.parameters(grid)
-    destination = Output(
-        output, overwrite, files, inputs=[*data, settings.store, settings.checkpoint]
-    )
+    inputs = [*data, *(strength.validation or []), *columns.paths, *settings.paths]
+    destination = Output(output, overwrite, files, inputs=inputs)
     importing = training_set(data, options, settings.store, overwrite, destination.folder)
     with (
         cluster.connect() as client,

@@ -25,9 +25,6 @@ Data = Annotated[
 ModelPath = Annotated[str, typer.Argument(metavar="MODEL", help="A model saved by fit or path.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 
-# Ctrl-C reaches every process of the terminal, and the command stops its workers itself.
-_IGNORE_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
-
 _column = partial(typer.Option, rich_help_panel="Columns", metavar="NAME")
 _cells = partial(typer.Option, rich_help_panel="Bad cells")
 _file = partial(typer.Option, rich_help_panel="Files (detected unless given)")
@@ -54,6 +51,12 @@ class Columns:
     drop_bad_rows: Annotated[
         bool, _cells("--drop-bad-rows", help="Leave out rows with an empty or non-numeric cell.")
     ] = False
+
+    @property
+    def paths(self) -> list[str]:
+        """The columns that are given as .npy files of their own."""
+        names = [*(self.target or []), self.task, self.weight, self.id]
+        return [name for name in names if name and name.lower().endswith(".npy")]
 
 
 @dataclass(frozen=True)
@@ -162,7 +165,7 @@ class Cluster:
             return connect(*remote)
         if any(remote):
             raise ValueError("--workers starts its own cluster, so takes no scheduler or TLS flags")
-        return local_cluster(self.workers, preload=[_IGNORE_INTERRUPTS])
+        return local_cluster(self.workers)
 
 
 def import_options(

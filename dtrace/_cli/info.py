@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dtrace._cli import terminal
 from dtrace._cli.command import Summary
 from dtrace._cli.flags import Storage
 from dtrace._cli.models import describe_fit, load_model
+from dtrace._redaction import redact
 
 if TYPE_CHECKING:
     from dtrace._data import Dataset
@@ -32,7 +32,7 @@ def run(
     model = load_model(path, storage)
     settings = model.get_params(deep=False)
     return {
-        "model": terminal.without_credentials(path),
+        "model": redact(path),
         "type": type(model).__name__,
         "features": model.n_features_in_,
         "feature_names": getattr(model, "feature_names_in_", None),

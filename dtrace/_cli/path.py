@@ -9,10 +9,11 @@ from dtrace._cli import terminal
 from dtrace._cli.command import Summary
 from dtrace._cli.flags import Cluster, Columns, Data, Files, Overwrite, Preparation, import_options
 from dtrace._cli.models import describe_fit
-from dtrace._cli.outputs import Output
+from dtrace._cli.outputs import Folder, Output
 from dtrace._cli.training import Grid, Settings, save_model
 
 _INDEX = "path.json"
+_MODELS = Folder(mark=_INDEX, names=r"path\.json|\d+\.dtrace")
 _SHOWN = ("alpha", "rank", "objective", "gap", "certified", "passes")
 
 
@@ -39,7 +40,7 @@ def run(
     options = import_options(columns, files, preparation)
     parameters = grid.parameters()
     destination = Output(
-        output, overwrite, files, inputs=[*data, settings.store, settings.checkpoint], mark=_INDEX
+        output, overwrite, files, inputs=[*data, *columns.paths, *settings.paths], kind=_MODELS
     )
     importing = training_set(data, options, settings.store, overwrite, destination.folder)
     with (

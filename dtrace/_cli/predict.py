@@ -21,6 +21,7 @@ from dtrace._cli.flags import (
 )
 from dtrace._cli.models import load_model
 from dtrace._cli.outputs import Output
+from dtrace._redaction import redact
 
 _what = partial(typer.Option, rich_help_panel="What to write")
 
@@ -77,13 +78,13 @@ def run(
     """
     from dtrace._cli.layout import Layout
     from dtrace._cli.scoring import datasets_for
-    from dtrace._cli.tables import PREDICTIONS_MARK, write_csv, writer_for
+    from dtrace._cli.tables import PREDICTIONS, write_csv, writer_for
 
     options = import_options(columns, files, ignore_unknown=ignore_unknown)
     if output is not None:
-        write = writer_for(terminal.without_credentials(output))
-        mark = PREDICTIONS_MARK if output.rstrip("/").lower().endswith(".zarr") else None
-        destination = Output(output, overwrite, files, inputs=[model, *data], mark=mark)
+        write = writer_for(redact(output))
+        kind = PREDICTIONS if output.rstrip("/").lower().endswith(".zarr") else None
+        destination = Output(output, overwrite, files, inputs=[model, *data], kind=kind)
     elif terminal.prints_json:
         raise ValueError("--json prints a summary, so the predictions need --output")
     fitted = load_model(model, files)

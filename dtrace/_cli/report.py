@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from dtrace._cli import terminal
 from dtrace._cli.command import Summary
 from dtrace._cli.flags import (
     Cluster,
@@ -18,6 +17,7 @@ from dtrace._cli.flags import (
 )
 from dtrace._cli.models import load_model
 from dtrace._cli.outputs import Output
+from dtrace._redaction import redact
 
 
 def run(
@@ -45,7 +45,7 @@ def run(
 
     options = import_options(columns, files, ignore_unknown=ignore_unknown)
     if output is None:
-        name = PurePath(terminal.without_credentials(model))
+        name = PurePath(redact(model))
         output = str((PurePath(name.name) if "://" in model else name).with_suffix(".html"))
     destination = Output(output, overwrite, files, inputs=[model, *(data or [])])
     fitted = load_model(model, files)

@@ -11,13 +11,17 @@ from typing import IO, Any
 
 import numpy as np
 
+from dtrace._cli.outputs import Folder
+
 # Spreadsheets skip leading white space, and some accept the full-width forms.
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0b\uff0d\uff1d\uff20]")
 _NUMBER = re.compile(r"[-+][0-9]+(\.[0-9]*)?")
 _CHUNK_VALUES = 2**18
 
 # An empty group that tells predictions, which --overwrite may replace, from any other zarr store.
-PREDICTIONS_MARK = "dtrace_predictions/zarr.json"
+_MARK = "dtrace_predictions"
+_ARRAYS = "id|prediction|probability|score|components|top_labels|top_probabilities"
+PREDICTIONS = Folder(mark=f"{_MARK}/zarr.json", names=rf"zarr\.json|{_MARK}|{_ARRAYS}")
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ def write_zarr(path: Path, chunks: Chunks) -> None:
     from zarr.codecs import Crc32cCodec, ZstdCodec
 
     group = zarr.create_group(path)
-    group.create_group(PREDICTIONS_MARK.partition("/")[0], attributes={"version": 1})
+    group.create_group(_MARK, attributes={"version": 1})
     arrays = {}
     for columns in chunks:
         for column in columns:

@@ -14,13 +14,13 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
+from dtrace._redaction import passwords, redact
+
 shows_progress = True
 prints_json = False
 
 _secrets: set[str] = set()
 _SECRET_NAME = re.compile(r"key|secret|token|pass|credential|sig|auth|connection", re.IGNORECASE)
-_URL_USER = re.compile(r"(?<=://)[^/\s]*@")
-_URL_QUERY = re.compile(r"(://[^\s?]*)\?([^\s'\"]*=[^\s'\"]*)")
 # Control characters, and those that reverse the direction of the text after them.
 _UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _SECONDS_BETWEEN_LINES = 5
@@ -30,8 +30,7 @@ def start(arguments: Sequence[str]) -> None:
     """Note the credentials in URLs, since other libraries quote them in their errors."""
     _secrets.clear()
     for argument in arguments:
-        for user in _URL_USER.findall(argument):
-            hide("password", user.rstrip("@").rpartition(":")[2])
+        _secrets.update(passwords(argument))
 
 
 def is_secret(name: str) -> bool:
@@ -43,12 +42,8 @@ def hide(name: str, value: object) -> None:
     if isinstance(value, Mapping):
         for inner_name, inner_value in value.items():
             hide(f"{name}.{inner_name}", inner_value)
-    elif isinstance(value, str) and len(value) > 3 and is_secret(name):
+    elif isinstance(value, str) and is_secret(name):
         _secrets.add(value)
-
-
-def without_credentials(text: str) -> str:
-    return _URL_QUERY.sub(r"\1", _URL_USER.sub("", text))
 
 
 def plain(text: str, stream: Any) -> str:
@@ -59,9 +54,7 @@ def plain(text: str, stream: Any) -> str:
 
 
 def say(level: str, message: str) -> None:
-    message = without_credentials(re.sub(r"\s*\n\s*", " ", message.strip()))
-    for secret in sorted(_secrets, key=len, reverse=True):
-        message = message.replace(secret, "***")
+    message = redact(re.sub(r"\s*\n\s*", " ", message.strip()), _secrets)
     print(plain(f"{level}: {message}", sys.stderr), file=sys.stderr, flush=True)
 
 

@@ -88,6 +88,10 @@ class Settings:
                 verb = "needs" if name in needed else "takes no"
                 raise ValueError(f"--penalty {self.penalty} {verb} --{name.replace('_', '-')}")
 
+    @property
+    def paths(self) -> list[str]:
+        return [str(path) for path in (self.groups, self.store, self.checkpoint) if path]
+
     def estimator(
         self,
         dataset: "Dataset",
@@ -101,7 +105,7 @@ class Settings:
         if regression and (self.class_weight or self.task_labels):
             raise ValueError("--class-weight and --task-labels are for classification")
         if len(self.l1_weight or []) > 1 and not cross_validated:
-            raise ValueError("only --cv can choose among several values of --l1-weight")
+            raise ValueError("several values of --l1-weight need --cv or --validation")
         parameters = {
             "penalty": self._penalty(dataset),
             "standardize": self.standardize,

@@ -3,7 +3,7 @@
 from dtrace._data.dataset import Dataset
 from dtrace._data.errors import DataError, StoreError
 from dtrace._data.inputs import MAX_FEATURES, as_dataset
-from dtrace._data.location import Location, redact
+from dtrace._data.location import Location
 from dtrace._data.opening import open_dataset
 from dtrace._data.part import Part
 from dtrace._data.rows import Rows
@@ -20,6 +20,5 @@ __all__ = [
     "StoreError",
     "as_dataset",
     "open_dataset",
-    "redact",
     "write_dataset",
 ]

@@ -8,22 +8,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 
 from dtrace._data.errors import StoreError
+from dtrace._redaction import passwords, redact
 
-_USER_AND_PASSWORD = re.compile(r"(?<=://)[^/\s]*@")
-_QUERY = re.compile(r"(://[^?\s]*)\?[^\s'\"]*")
 _PUBLIC_OPTIONS = ("endpoint_url", "region_name", "host")
-_SHORTEST_SECRET = 4  # Blanking shorter strings would only garble messages.
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
-
-
-def redact(text: str) -> str:
-    """Remove user names, passwords and query strings from the URLs in some text."""
-    return _QUERY.sub(r"\1", _USER_AND_PASSWORD.sub("", text))
 
 
 @dataclass(frozen=True, repr=False)
@@ -145,13 +137,8 @@ class Location:
 
     def scrub(self, error: BaseException) -> str:
         """Return an error's text without this location's credentials."""
-        text = redact(str(error) or type(error).__name__)
-        logins = [login[:-1].partition(":")[2] for login in _USER_AND_PASSWORD.findall(self.url)]
-        secrets = [*_secrets(self.options), *logins, *map(unquote, logins)]
-        for secret in sorted(secrets, key=len, reverse=True):
-            if len(secret) >= _SHORTEST_SECRET:
-                text = text.replace(secret, "***")
-        return text
+        secrets = [*_secrets(self.options), *passwords(self.url)]
+        return redact(str(error) or type(error).__name__, secrets)
 
     def _connect(self) -> tuple[Any, str]:
         import fsspec

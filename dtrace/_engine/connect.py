@@ -17,6 +17,9 @@ from dtrace._engine.threads import local_threads
 
 PathLike = str | os.PathLike[str]
 
+# Ctrl-C reaches every process of the terminal, and the driver stops its workers itself.
+_IGNORE_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+
 
 @contextmanager
 def connect(
@@ -69,6 +72,7 @@ def local_cluster(workers: int, **options: Any) -> Iterator[Any]:
     options = {
         "threads_per_worker": max(1, local_threads() // workers),
         "silence_logs": logging.CRITICAL,  # Errors reach the caller as exceptions.
+        "preload": [_IGNORE_INTERRUPTS],
         "dashboard_address": None,
         # Without a dashboard the scheduler still serves HTTP, by default on every interface.
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},

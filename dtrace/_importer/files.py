@@ -15,7 +15,7 @@ from typing import IO, Any
 
 import fsspec
 
-from dtrace._data import redact
+from dtrace._redaction import redact
 
 _SVMLIGHT_LINE = re.compile(rb"[-+.,\deE]*([ \t]+(qid|\d+):[-+.\w]+)+\s*(#.*)?")
 _SVMLIGHT_SUFFIXES = {".svm", ".svmlight", ".libsvm"}

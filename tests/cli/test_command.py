@@ -56,6 +56,41 @@ def test_overwrite_spares_what_is_not_an_earlier_output(run, shop):
     assert dtrace.open_dataset("shop.zarr").n_rows == 240
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit train.csv --validation data/a.csv",
+        "fit train.csv --penalty latent-group --groups data/a.csv",
+        "fit data/*.csv",
+        "fit d*",
+        "predict model data",
+        "predict model file://{here}/data/a.csv",
+        "report model --data data/?.csv",
+    ],
+)
+def test_overwrite_spares_an_input_however_it_is_named(run, command):
+    Path("data").mkdir()
+    Path("data/a.csv").write_text("rows")
+    arguments = [each.format(here=Path.cwd()) for each in command.split()]
+    assert "would destroy" in run(*arguments, "-o", "data/a.csv", "--overwrite", status=1).err
+    assert Path("data/a.csv").read_text() == "rows"
+
+
+@pytest.mark.parametrize("place", ["out.zarr", "memory://spared/out.zarr"])
+def test_overwrite_spares_what_was_added_to_an_output_folder(run, shop, place):
+    files, folder = fsspec.url_to_fs(place)
+    for command in (
+        ["path", shop.csv, *shop.flags, "--alphas", 0.1],
+        ["predict", shop.model, shop.csv, "--id", "order", "--top-k", 2, "--probabilities"],
+    ):
+        run(*command, "-o", place)
+        run(*command, "-o", place, "--overwrite")
+        files.pipe_file(f"{folder}/notes.txt", b"mine")
+        assert "holds notes.txt" in run(*command, "-o", place, "--overwrite", status=1).err
+        assert files.cat_file(f"{folder}/notes.txt") == b"mine"
+        files.rm(folder, recursive=True)
+
+
 def test_everything_may_be_at_a_url(run, shop):
     memory = fsspec.filesystem("memory")
     memory.put_file(str(shop.csv), "/cli/shop.csv")

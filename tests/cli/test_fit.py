@@ -143,6 +143,18 @@ def test_cross_validation(run, shop):
     assert result["cv_score"] == pytest.approx(expected.best_score_, abs=0.01)
 
 
+def test_cross_validation_chooses_among_l1_weights(run, shop):
+    flags = ["--penalty", "sparse-trace", "--l1-weight", 0.1, "--l1-weight", 2, "--tol", 1e-3]
+    assert "--cv" in run("fit", shop.csv, *shop.flags, *flags, "-o", "model", status=1).err
+    flags += ["--cv", 2, "--alphas", "0.05,0.02"]
+    result = run("fit", shop.csv, *shop.flags, *flags, "-o", "model", "--json").json
+    penalties = [dtrace.penalties.SparseTrace(weight) for weight in (0.1, 2)]
+    expected = dtrace.LogisticRegressionCV([0.05, 0.02], cv=2, penalty=penalties, tol=1e-3)
+    assert_same_fit("model", expected.fit(shop.X, shop.frame["product"]))
+    assert result["cv_penalty"] == repr(expected.penalty_)
+    assert run("info", "model", "--json").json["penalty"] == list(map(repr, penalties))
+
+
 def test_a_validation_file_is_encoded_like_the_training_file(run, shop):
     held_out = shop.frame["region"] == "north"
     shop.frame[held_out].to_csv("north.csv", index=False)
