@@ -6,7 +6,6 @@ Linux only. The larger store takes 6.4 GB of disk.
 import argparse
 import multiprocessing
 import os
-import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +15,7 @@ import numpy as np
 
 import dtrace
 from benchmarks.harness import machine, publish, table
+from benchmarks.running import peak_bytes
 from dtrace._data import DatasetWriter
 from dtrace._engine import connect, local_cluster
 
@@ -36,11 +36,6 @@ def write_store(path: Path, rows: int, features: int = FEATURES, classes: int = 
             X *= np.float32(np.sqrt(12))
             X += means[y]
             writer.append(X, y)
-
-
-def peak_bytes() -> int:
-    """Unlike `ru_maxrss`, this is not inherited from the parent process."""
-    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def drive(address: str, path: Path) -> dict[str, float]:
