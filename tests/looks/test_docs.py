@@ -13,6 +13,8 @@ from urllib.parse import unquote, urlsplit
 
 import pytest
 
+import dtrace
+
 ROOT = Path(__file__).parents[2]
 MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PAGES = [*MANUAL, *sorted(ROOT.glob("*/README.md"))]
@@ -79,6 +81,13 @@ def test_python_blocks_run(page, tmp_path, monkeypatch, logging_restored):
 @pytest.mark.parametrize("page", [page for page in PAGES if name(page)[0] != "."], ids=name)
 def test_relative_links_resolve(page):
     assert broken_links(page) == []
+
+
+def test_the_interface_page_lists_exactly_the_public_names():
+    table = prose(ROOT / "docs/interface.md").partition("\n## ")[0]
+    listed = set(re.findall(r"`(?:dtrace\.)?(\w+)[`(]", table)) - {"help", "result_"}
+    modules = dtrace, dtrace.penalties, dtrace.datasets, dtrace.plots
+    assert listed == {"plots"}.union(*(module.__all__ for module in modules))
 
 
 def test_the_checks_see_what_they_should(tmp_path):
