@@ -18,9 +18,14 @@ NEW_ATOM_BYTES = 2**25
 
 @dataclass(frozen=True)
 class BlockState(State):
-    """`boldness` scales the changes of support, and falls when they did harm."""
+    """`boldness` scales the changes of support, and falls when they did harm.
+
+    `effort` lengthens the corrections, and rises when one failed to halve the last `gap`.
+    """
 
     boldness: float = 1.0
+    effort: int = 1
+    gap: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -57,14 +62,15 @@ class BlockR1D(Solver[BlockState]):
 
         # 3. Correct on this support, letting the atoms move. Once it has settled, keep at it.
         settled = kept.all() and not len(values)
+        effort = min(2 * state.effort, 4) if settled and gap > state.gap / 2 else state.effort
         factors = Factors(problem, A, B, np.concatenate([slopes[kept], alpha - values]), found)
         x, value = lbfgs(
             factors.objective,
             factors.pack(A, B, state.point.b),
             factors.precondition,
-            evaluations=self.corrections * (3 if settled else 1),
+            evaluations=self.corrections * (3 * effort if settled else 1),
             noise=risk.noise,
-            reduction=0.4 * problem.tol / gap,
+            reduction=0.4 * problem.tol / gap / effort**2,
         )
         before = problem.objective(state)
         if not value <= before + risk.noise(before):
@@ -74,4 +80,4 @@ class BlockR1D(Solver[BlockState]):
         A, B, b = factors.unpack(x)
         U, theta, V = svd(LowRank(A, B))
         point = Point(LowRank(U * theta, V), b.copy(), float(theta.sum()))
-        return BlockState(point, risk.evaluate(point), min(2 * state.boldness, 1.0))
+        return BlockState(point, risk.evaluate(point), min(2 * state.boldness, 1.0), effort, gap)

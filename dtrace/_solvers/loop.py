@@ -131,6 +131,7 @@ def _advance(
             progress = replace(progress, double=True)
             state = solver.start(problem, State(state.point, problem.risk.evaluate(state.point)))
             run = replace(_certify(problem, run, state, monitor), idle=0)
+            run = replace(run, lowest=problem.objective(state))  # The old one had its own rounding.
         runs[i] = _settle(run, solver)
         if i == len(runs) - 1:
             progress = replace(progress, latest=state)
