@@ -64,7 +64,7 @@ def courses(data: Path | None, quick: bool) -> list[Course]:
     found = [
         Course(f"correlation {rho}, {weight}", partial(synthetic, rho), ratio, seconds)
         for rho in (0.9, 0.1)
-        for weight, ratio, seconds in (("light", LIGHT, 16), ("heavy", HEAVY, 5))
+        for weight, ratio, seconds in (("light", LIGHT, 12), ("heavy", HEAVY, 5))
     ]
     if data is not None:
         found.append(Course("computer survey", partial(computer_pairs, data), 0.1, 2))

@@ -17,7 +17,7 @@ HEADER += ["independent gap", "driver, MB", "worker, MB"]
 
 def main() -> None:
     parser = workloads.parser(__doc__)
-    parser.add_argument("names", nargs="*", default=["tall", "fashion", "paper"])
+    parser.add_argument("names", nargs="*", default=["tall", "fashion"])
     parser.add_argument("--cap", type=float, default=40, help="the largest multiple to wait for")
     options = parser.parse_args()
 
