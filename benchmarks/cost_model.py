@@ -249,11 +249,8 @@ def main() -> None:
         costs = calibrate(folder, shrink)
         checked = check(costs, folder, shrink)
     units = dict.fromkeys(["product", "score", "value", "read", "transfer"], (1e9, "ns"))
-    units |= {"round": (1e3, "ms"), "task": (1e3, "ms"), "sweeps": (1, "")}
-    values = [
-        f"{getattr(costs, name) * scale:.3g} {unit}".strip()
-        for name, (scale, unit) in units.items()
-    ]
+    units |= {"round": (1e3, "ms"), "task": (1e3, "ms")}
+    values = [f"{getattr(costs, name) * scale:.3g} {unit}" for name, (scale, unit) in units.items()]
     constants = f"{table(list(units), [values])}\n\nMeasured on {machine()}."
     publish("cost-constants", constants, write=options.write)
     publish("cost-check", checked, write=options.write)
