@@ -14,7 +14,8 @@ class Multinomial(Loss):
     def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Tally:
         scores -= scores.max(axis=1, keepdims=True)
         own = scores[np.arange(len(y)), y]
-        np.maximum(scores, logistic.LOWEST_SCORE, out=scores)
+        if scores.min() < logistic.LOWEST_SCORE:  # Looking costs a sixth of clipping.
+            np.maximum(scores, logistic.LOWEST_SCORE, out=scores)
         np.exp(scores, out=scores)
         normaliser = scores @ np.ones(scores.shape[1], scores.dtype)
         scores *= (1 / normaliser)[:, None]

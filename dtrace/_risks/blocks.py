@@ -34,8 +34,11 @@ class SharedColumns:
 
     def scores(self, Z: Any, W: np.ndarray, features: Any = EVERY) -> np.ndarray:
         """Z W, where the columns of Z are these `features` among the rows of W."""
-        scores = Z @ W[features, self.index]
-        return scores if self.width > FEW_COLUMNS else np.asfortranarray(scores)
+        W = W[features, self.index]
+        if self.width > FEW_COLUMNS:
+            return Z @ W
+        # From few features, copying the product into that order would cost as much as making it.
+        return np.asfortranarray((W.T @ Z.T).T if len(W) <= FEW_COLUMNS else Z @ W)
 
     def mix(self, R: np.ndarray, B: np.ndarray) -> np.ndarray:
         """R B."""

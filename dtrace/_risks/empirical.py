@@ -115,17 +115,17 @@ class EmpiricalRisk(Risk):
         return found, (values / self.weight).tolist()
 
     def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
-        K, width = B.shape
-        if (
-            self._order == "C"
-            and not self.wide
-            and width * (2 * self._entries + 3 * K) > 2.2 * self._entries * K
-        ):
-            return super().evaluate_factors(A, B, b)  # At this rank, the whole gradient costs less.
+        if not self.factors_pay(B.shape[1]):
+            return super().evaluate_factors(A, B, b)
         W, offset = self.frame.to_raw(LowRank(A, B), b, self.dtype)
         assert isinstance(W, LowRank)
         sums = self.sweep(partial(kernels.sum_factor_gradients, self.loss, W, offset), "factors")
         return self.factor_gradient(W, sums, self.weight)
+
+    def factors_pay(self, width: int) -> bool:
+        """Whether a gradient in factors this wide costs less than the whole gradient."""
+        d, K = self._entries, self.shape[1]
+        return self._order == "F" or self.wide or width * (2 * d + 3 * K) <= 2.2 * d * K
 
     def restrict(self, U: np.ndarray, V: np.ndarray) -> Restricted:
         atoms, support = LowRank(self.frame.unscale(U), V), uuid.uuid4().hex

@@ -106,6 +106,8 @@ class SampledModel(_Model):
         return replace(self._at_anchor, value=value, G=G, g=g, alignment=inner(G, point.W))
 
     def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
+        if not self._hessian.factors_pay(B.shape[1]):
+            return super().evaluate_factors(A, B, b)
         D = np.empty_like(self._gradient)
         np.subtract(A @ B.T, self._W, out=D[:-1])
         D[-1] = b - self._anchor.b

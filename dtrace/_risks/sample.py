@@ -64,7 +64,7 @@ class SampleHessian:
     """The Hessian of the sample's mean loss at one point, in W and b together."""
 
     def __init__(self, whole: EmpiricalRisk, sweep: LocalSweep, point: Point) -> None:
-        self._whole, self._sweep = whole, sweep
+        self._whole, self._sweep, self.factors_pay = whole, sweep, whole.factors_pay
         self._weight = sum(block.rows.weight.sum() for block in sweep.blocks)
         found = local_map(partial(self._linearise, whole.raw(point)), sweep.blocks)
         self._at = {id(block): each for block, each in zip(sweep.blocks, found, strict=True)}

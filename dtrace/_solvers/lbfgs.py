@@ -4,10 +4,10 @@ SciPy's takes no preconditioner, and its line search gives up once values differ
 rounding, which in float32 is long before the gradient is small enough for a certificate.
 """
 
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # Pairs are kept up to this size, beyond which sweeping them costs more than they save.
@@ -25,13 +25,13 @@ def lbfgs(
 ) -> tuple[np.ndarray, float]:
     """The last point and its value. Stops early once the gradient has shrunk by `reduction`."""
     value, gradient = objective(x)
-    pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(
-        maxlen=int(np.clip(MEMORY_BYTES // (2 * max(x.nbytes, 1)), FEWEST_PAIRS, MOST_PAIRS))
-    )
-    scale, length, target, direction = 1.0, 1.0, None, None
-    for _ in range(evaluations - 1):
+    eased = precondition(gradient)
+    room = np.clip(MEMORY_BYTES // (2 * max(x.nbytes, 1)), FEWEST_PAIRS, MOST_PAIRS)
+    pairs = _Pairs(min(int(room), evaluations), len(x))
+    length, target, direction = 1.0, None, None
+    for remaining in reversed(range(evaluations - 1)):
         if direction is None:
-            direction, length = _direction(gradient, pairs, precondition, scale), 1.0
+            direction, length = pairs.direction(gradient, eased), 1.0
             slope = float(gradient @ direction)
             target = -slope * reduction**2 if target is None else target
             if not -slope > target:
@@ -48,29 +48,51 @@ def lbfgs(
             parabola = -slope * length / (2 * (change - slope * length))
             length *= float(np.clip(parabola, 0.05, 0.5)) if np.isfinite(parabola) else 0.05
             continue
+        if not remaining:
+            return trial, new_value
 
-        step, difference = trial - x, new_gradient - gradient
-        if (curvature := length * (new_slope - slope)) > -1e-8 * length * slope:
-            pairs.append((step, difference, curvature))
-            scale = curvature / float(difference @ precondition(difference))
+        new_eased = precondition(new_gradient)
+        if new_slope - slope > -1e-8 * slope:
+            pairs.add(length * direction, new_gradient - gradient, new_eased - eased)
         else:
-            scale *= 2
-        x, value, gradient, direction = trial, new_value, new_gradient, None
+            pairs.scale *= 2
+        x, value, gradient, eased, direction = trial, new_value, new_gradient, new_eased, None
     return x, value
 
 
-def _direction(
-    gradient: np.ndarray,
-    pairs: deque[tuple[np.ndarray, np.ndarray, float]],
-    precondition: Callable[[np.ndarray], np.ndarray],
-    scale: float,
-) -> np.ndarray:
-    """The two-loop recursion."""
-    direction, weights = -gradient, []
-    for step, difference, curvature in reversed(pairs):
-        weights.append(step @ direction / curvature)
-        direction -= weights[-1] * difference
-    direction = scale * precondition(direction)
-    for (step, difference, curvature), weight in zip(pairs, reversed(weights), strict=True):
-        direction += (weight - difference @ direction / curvature) * step
-    return direction
+class _Pairs:
+    """The inverse Hessian from steps S, changes of the gradient Y, and the preconditioner M.
+
+    This is the compact form of Byrd, Nocedal and Schnabel, "Representations of quasi-Newton
+    matrices and their use in limited memory methods". Keeping M Y in place of Y means that M is
+    applied once an iteration.
+    """
+
+    def __init__(self, room: int, size: int) -> None:
+        self.scale = 1.0
+        self._S, self._MY = np.empty((2, room, size))
+        self._SY, self._YMY = np.zeros((2, room, room))
+        self._added = 0
+
+    def add(self, step: np.ndarray, change: np.ndarray, eased_change: np.ndarray) -> None:
+        curvature, stiffness = float(step @ change), float(change @ eased_change)
+        if not (curvature > 0 and stiffness > 0):
+            return
+        new, self._added = self._added % len(self._S), self._added + 1
+        held = slice(self._added)
+        self._S[new], self._MY[new] = step, eased_change
+        self._SY[held, new] = self._S[held] @ change
+        self._YMY[held, new] = self._YMY[new, held] = self._MY[held] @ change
+        self.scale = curvature / stiffness
+
+    def direction(self, gradient: np.ndarray, eased: np.ndarray) -> np.ndarray:
+        """Minus the inverse Hessian times the gradient, whose product with M is `eased`."""
+        if not self._added:
+            return -self.scale * eased
+        S, MY = self._S[: self._added], self._MY[: self._added]
+        by_age = np.arange(self._added - len(S), self._added) % len(self._S)
+        SY, YMY = (table[by_age][:, by_age] for table in (self._SY, self._YMY))
+        first = dtrsv(SY, (S @ gradient)[by_age])
+        left = SY.diagonal() * first + self.scale * (YMY @ first - (MY @ gradient)[by_age])
+        second, by_row = dtrsv(SY, left, trans=1), np.argsort(by_age)
+        return self.scale * (first[by_row] @ MY - eased) - second[by_row] @ S

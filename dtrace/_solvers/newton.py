@@ -133,7 +133,7 @@ class KroneckerNewton(_Newton):
 class SampledNewton(_Newton):
     """The Hessian comes from a sample on the driver. The inner solver gets an ordinary `Risk`."""
 
-    memory = 8
+    memory = 3
     inner_steps = 8
 
     def guess(self, problem: Problem, null: Point) -> Point:
