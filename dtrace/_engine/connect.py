@@ -19,6 +19,13 @@ PathLike = str | os.PathLike[str]
 
 # Ctrl-C reaches every process of the terminal, and the driver stops its workers itself.
 _IGNORE_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+# Dask's own upkeep takes a fifteenth of a core in each process, mostly to feed the dashboard.
+_LESS_UPKEEP = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.cycle": "5s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.profile.enabled": False,
+}
 
 
 @contextmanager
@@ -67,7 +74,7 @@ def local_cluster(workers: int, **options: Any) -> Iterator[Any]:
     """A client of `workers` new processes that share this machine and listen on loopback only."""
     if workers < 1:
         raise ValueError(f"a cluster needs at least one worker, not {workers}")
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
     options = {
         "threads_per_worker": max(1, local_threads() // workers),
@@ -80,10 +87,23 @@ def local_cluster(workers: int, **options: Any) -> Iterator[Any]:
     }
     with (
         _environment_restored(),
-        LocalCluster(n_workers=workers, host="127.0.0.1", **options) as cluster,
+        _start(workers, options) as cluster,
         closing(Client(cluster, set_as_default=False)) as client,
     ):
         yield client
+
+
+def _start(workers: int, options: dict[str, Any]) -> Any:
+    from distributed import LocalCluster
+
+    defaults = dask.config.merge(*dask.config.defaults)
+    unless_set = {
+        key: value
+        for key, value in _LESS_UPKEEP.items()
+        if dask.config.get(key) == dask.config.get(key, config=defaults)
+    }
+    with dask.config.set(unless_set):
+        return LocalCluster(n_workers=workers, host="127.0.0.1", **options)
 
 
 @contextmanager

@@ -15,6 +15,7 @@ import numpy as np
 from dask.sizeof import sizeof
 from distributed.worker import get_worker, thread_state
 
+from dtrace._engine.allocator import reusing_memory
 from dtrace._engine.cache import ChunkCache, default_budget
 from dtrace._engine.graphs import ComputedPart
 from dtrace._engine.parcel import Parcel
@@ -108,7 +109,7 @@ def sweep(site: Site, order: Order, prepare: Parcel, mapper: Parcel, *lots: Parc
         sweeper.cache.keep_only(frozenset(order.owned.tolist()))
     share = [parts[start] for start in order.starts.tolist()]
     try:
-        with serial_blas:
+        with serial_blas, reusing_memory():
             return sweeper.sweep(function, share, order.features, _abandonment())
     except BaseException:
         site.clear()  # The traceback will keep the site alive until some garbage collection.

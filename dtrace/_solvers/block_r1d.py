@@ -60,20 +60,22 @@ class BlockR1D(Solver[BlockState]):
         A, B = np.hstack([U, left]) * roots, np.hstack([V, right]) * roots
         del U, left
 
-        # 3. Correct on this support, letting the atoms move. Once it has settled, keep at it.
-        settled = kept.all() and not len(values)
+        # 3. Correct on this support, letting the atoms move: briefly while it grows as fast as it
+        #    may, and at length once it has settled.
+        growing, settled = len(values) == most >= NEW_ATOMS, kept.all() and not len(values)
         effort = min(2 * state.effort, 4) if settled and gap > state.gap / 2 else state.effort
         factors = Factors(problem, A, B, np.concatenate([slopes[kept], alpha - values]), found)
+        ceiling = problem.objective(state) + risk.noise(problem.objective(state))
         x, value = lbfgs(
             factors.objective,
             factors.pack(A, B, state.point.b),
             factors.precondition,
-            evaluations=self.corrections * (3 * effort if settled else 1),
+            evaluations=int(self.corrections * (0.5 if growing else 3 * effort if settled else 1)),
             noise=risk.noise,
             reduction=0.4 * problem.tol / gap / effort**2,
+            ceiling=ceiling,
         )
-        before = problem.objective(state)
-        if not value <= before + risk.noise(before):
+        if not value <= ceiling:
             return replace(state, boldness=state.boldness / 8)
 
         # 4. Return to orthonormal atoms, and take the full gradient there.

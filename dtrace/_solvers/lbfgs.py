@@ -22,41 +22,51 @@ def lbfgs(
     evaluations: int,
     noise: Callable[[float], float],
     reduction: float = 0.0,
+    ceiling: float = np.inf,
 ) -> tuple[np.ndarray, float]:
-    """The last point and its value. Stops early once the gradient has shrunk by `reduction`."""
+    """The last point and its value.
+
+    It stops early once the gradient has shrunk by `reduction` since the value came below `ceiling`.
+    """
     value, gradient = objective(x)
     eased = precondition(gradient)
     room = np.clip(MEMORY_BYTES // (2 * max(x.nbytes, 1)), FEWEST_PAIRS, MOST_PAIRS)
     pairs = _Pairs(min(int(room), evaluations), len(x))
-    length, target, direction = 1.0, None, None
+    length, target, direction, retried = 1.0, None, None, False
     for remaining in reversed(range(evaluations - 1)):
         if direction is None:
             direction, length = pairs.direction(gradient, eased), 1.0
             slope = float(gradient @ direction)
-            target = -slope * reduction**2 if target is None else target
-            if not -slope > target:
+            if target is None and value <= ceiling:
+                target = -slope * reduction**2
+            if not -slope > (target or 0):
                 break
 
         trial = x + length * direction
         new_value, new_gradient = objective(trial)
         new_slope = float(new_gradient @ direction)
         # Within the noise, the slopes at both ends say more about the decrease than the values.
-        change = new_value - value
+        change, by_slopes = new_value - value, length * (slope + new_slope) / 2
         if abs(change) <= noise(value):
-            change = length * (slope + new_slope) / 2
-        if not change <= 1e-4 * length * slope:
+            change = by_slopes
+        better = change <= 1e-4 * length * slope
+        # A step too long still tells the curvature, if the objective was like a parabola along it.
+        telling = not retried and abs(change - by_slopes) < 0.3 * (change - length * slope)
+        if not (better or telling):
             parabola = -slope * length / (2 * (change - slope * length))
             length *= float(np.clip(parabola, 0.05, 0.5)) if np.isfinite(parabola) else 0.05
             continue
         if not remaining:
-            return trial, new_value
+            return (trial, new_value) if better else (x, value)
 
         new_eased = precondition(new_gradient)
         if new_slope - slope > -1e-8 * slope:
             pairs.add(length * direction, new_gradient - gradient, new_eased - eased)
         else:
             pairs.scale *= 2
-        x, value, gradient, eased, direction = trial, new_value, new_gradient, new_eased, None
+        direction, retried = None, not better
+        if better:
+            x, value, gradient, eased = trial, new_value, new_gradient, new_eased
     return x, value
 
 

@@ -133,7 +133,8 @@ class KroneckerNewton(_Newton):
 class SampledNewton(_Newton):
     """The Hessian comes from a sample on the driver. The inner solver gets an ordinary `Risk`."""
 
-    memory = 3
+    # The sample knows most of what older secants would teach, and each costs a product with it.
+    memory = 2
     inner_steps = 8
 
     def guess(self, problem: Problem, null: Point) -> Point:
