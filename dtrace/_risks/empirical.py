@@ -46,7 +46,7 @@ class EmpiricalRisk(Risk):
         self.free_intercept = fit_intercept
         self.shape = len(frame.mean), int(offsets[-1])
         self.wide = moments.by_target is None
-        self.weight = moments.weight
+        self.n_rows, self.weight = moments.rows, moments.weight
         mass = np.repeat(moments.task_weight, np.diff(offsets))
         self.prior = Prior(mass / self.weight, moments.total / self.weight, offsets)
         self.drawn: Sample | None = None

@@ -32,6 +32,8 @@ class Sample:
     ) -> None:
         self.first_size, self.largest_size = first, largest
         self._whole, self._pool, self._lottery = whole, pool, lottery
+        #: The dozen products that solve a model on this many rows cost about half a pass.
+        self.cheap_size = whole.n_rows // 20
         self._sweeps: dict[int, LocalSweep] = {}
 
     def risk(self, size: int) -> EmpiricalRisk:

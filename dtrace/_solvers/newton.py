@@ -17,6 +17,10 @@ from dtrace._solvers.loop import improve
 SECANT_BYTES = 2**28
 # The residuals at the optimum are smaller than at W = 0, and so is their sampling noise.
 NOISE_SHARE = 0.2
+# However far the optimum is, a model is solved to this gap.
+LOOSEST = 0.8
+# Below this gap, the risk is as good as quadratic.
+NEAR = 0.005
 
 
 @dataclass(frozen=True)
@@ -74,10 +78,17 @@ class _Newton(Solver[NewtonState]):
 
     def _propose(self, problem: Problem, state: NewtonState, gap: float) -> Proposal:
         model = self.model(problem, state)
-        modelled = replace(problem, risk=model, tol=max(self.accuracy * gap, 0.3 * problem.tol))
+        modelled = replace(problem, risk=model, tol=self._tolerance(gap, problem.tol))
         start = State(state.point, model.evaluate(state.point))
         solved = improve(self.inner, modelled, start, self.inner_steps)
         return Proposal(model.complete(solved.point), modelled.objective(solved), solved.counts)
+
+    def _tolerance(self, gap: float, tol: float) -> float:
+        """The gap to which the model is solved."""
+        # A gap saturates at 1, so it is its odds that measure how far there is to go.
+        wanted = min(self.accuracy * gap / (1 - gap + self.accuracy * gap), LOOSEST)
+        # A step that could be the last leaves most of `tol` for the model's own error.
+        return wanted if wanted > tol else 0.3 * tol
 
     def _judge(
         self,
@@ -148,6 +159,18 @@ class SampledNewton(_Newton):
             floor = NOISE_SHARE * problem.penalty._dual_bound(noise, null.W, None, 0.0)
             loose = replace(loose, alpha=max(problem.alpha, floor))
         return improve(self.inner, loose, State(null, risk.evaluate(null)), max_steps=3).point
+
+    def step_many(self, work: Sequence[tuple[Problem, NewtonState, float]]) -> list[NewtonState]:
+        """Near the optimum only the sample's error slows a fit, so a cheap sample is doubled.
+
+        It is not cheap on a path, where several models share each pass.
+        """
+        (problem, state, gap), *others = work
+        sample = problem.risk.sample
+        assert sample is not None
+        if not others and gap < NEAR and state.rows == sample.first_size <= sample.cheap_size:
+            work = [(problem, replace(state, rows=min(2 * state.rows, sample.largest_size)), gap)]
+        return super().step_many(work)
 
     def adapt(
         self, problem: Problem, state: NewtonState, agreement: float, gap: float
