@@ -72,7 +72,7 @@ class BlockR1D(Solver[BlockState]):
             factors.precondition,
             evaluations=int(self.corrections * (0.5 if growing else 3 * effort if settled else 1)),
             noise=risk.noise,
-            reduction=0.4 * problem.tol / gap / effort**2,
+            reduction=0.4 * problem.tol * (1 - gap) / gap / effort**2,
             ceiling=ceiling,
         )
         if not value <= ceiling:

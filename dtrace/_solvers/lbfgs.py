@@ -32,7 +32,7 @@ def lbfgs(
     eased = precondition(gradient)
     room = np.clip(MEMORY_BYTES // (2 * max(x.nbytes, 1)), FEWEST_PAIRS, MOST_PAIRS)
     pairs = _Pairs(min(int(room), evaluations), len(x))
-    length, target, direction, retried = 1.0, None, None, False
+    length, target, direction, moved, retried = 1.0, None, None, False, False
     for remaining in reversed(range(evaluations - 1)):
         if direction is None:
             direction, length = pairs.direction(gradient, eased), 1.0
@@ -66,7 +66,9 @@ def lbfgs(
             pairs.scale *= 2
         direction, retried = None, not better
         if better:
-            x, value, gradient, eased = trial, new_value, new_gradient, new_eased
+            x, value, gradient, eased, moved = trial, new_value, new_gradient, new_eased, True
+        elif not moved:
+            target = None  # It was set by a direction of the wrong size.
     return x, value
 
 
