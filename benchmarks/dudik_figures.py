@@ -4,11 +4,10 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
-from PIL import Image
 
+from benchmarks.figures import save
 from benchmarks.harness import table
 
 #: Each solver's colour and dashes, which differ so that the lines can be told apart in grey too.
@@ -89,11 +88,7 @@ def _figure(races: dict[str, Race], panels: list[tuple[str, str]], path: Path) -
         axes.set_ylabel("test error, %" if y == "error" else "(f - f*) / f*")
     lines, labels = grid[0, 0].get_legend_handles_labels()
     figure.legend(lines, labels, loc="outside lower center", ncols=len(SOLVERS), frameon=False)
-    # A palette makes the file a third of the size.
-    canvas = FigureCanvasAgg(figure)
-    pixels, size = canvas.print_to_buffer()
-    image = Image.frombytes("RGBA", size, pixels).convert("RGB")
-    image.quantize(256, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+    save(figure, path)
 
 
 def _panel(axes: Axes, traces: dict[str, Trace], x: str, y: str) -> None:

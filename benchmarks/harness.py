@@ -3,10 +3,30 @@
 import os
 import platform
 import re
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
+T = TypeVar("T")
 DOCS = Path(__file__).resolve().parent.parent / "docs"
+
+
+class Race(NamedTuple):
+    """`excess` is the peer's objective over ours, less 1, and `stopped` says if it hit its cap."""
+
+    job: str
+    ours: float
+    peer: str
+    theirs: float
+    excess: float | None
+    stopped: bool = False
+
+
+def timed(work: Callable[..., T], *args: Any) -> tuple[float, T]:
+    started = time.perf_counter()
+    result = work(*args)
+    return time.perf_counter() - started, result
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -29,6 +49,17 @@ def publish(name: str, text: str, *, write: bool) -> None:
             page.write_text(updated)
             return
     raise LookupError(f"no page under {DOCS} has a place marked {name!r}")
+
+
+def publish_races(name: str, races: Iterable[Race], *, write: bool) -> None:
+    rows = []
+    for job, ours, peer, theirs, excess, stopped in races:
+        over = "over " if stopped else ""
+        lead = f"{over}{theirs / ours:.1f}"
+        above = "" if excess is None else f"{excess:.0e}"
+        rows.append([job, f"{ours:.1f}", peer, f"{over}{theirs:.1f}", above, lead])
+    header = ["job", "dtrace, s", "peer", "peer, s", "its objective over ours", "times as fast"]
+    publish(name, table(header, rows), write=write)
 
 
 def machine() -> str:

@@ -1,42 +1,48 @@
-"""How close fits and passes come to what the machine allows, and how they scale."""
+"""How close fits and passes come to what the machine allows, and how they scale.
+
+The two sides of a ratio take turns, and each keeps its best time.
+"""
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import dask
 import numpy as np
+from sklearn import linear_model
 from sklearn.datasets import load_iris
 from threadpoolctl import threadpool_limits
 
 import dtrace
 from benchmarks import workloads
-from benchmarks.harness import machine, publish, table
-from benchmarks.running import capped_fit, in_new_process, on_cluster
+from benchmarks.harness import machine, publish, table, timed
+from benchmarks.running import in_new_process, on_cluster, warm_up
 from dtrace._engine import local_map, local_threads
 from dtrace._risks import Point
 from dtrace.datasets import make_embeddings
 from dtrace.penalties import Trace
 
 Row = list[Any]
+#: Does something, and returns the seconds that count.
+Trial = Callable[[], float]
 
 
-def fastest(work: Callable[[], object], repeats: int = 3) -> float:
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
+def clock(work: Callable[..., object], *args: Any) -> Trial:
+    return lambda: timed(work, *args)[0]
 
 
-def bare_pass(X: np.ndarray, K: int) -> float:
+def in_turns(*trials: Trial, turns: int = 3) -> list[float]:
+    return np.min([[trial() for trial in trials] for _ in range(turns)], axis=0).tolist()
+
+
+def bare_pass(X: np.ndarray, K: int) -> Trial:
     """X W and X'R in float32 and nothing else: the better of threaded BLAS and threaded blocks."""
     W, threads = np.ones((X.shape[1], K), np.float32), local_threads()
 
@@ -45,103 +51,107 @@ def bare_pass(X: np.ndarray, K: int) -> float:
             block = X[start : start + rows]
             block.T @ (block @ W)
 
-    by_blas = fastest(lambda: sweep(2**15), 2)
-    with threadpool_limits(1):
-        by_blocks = fastest(
-            lambda: local_map(lambda i: sweep(2**11, i, threads), range(threads)), 2
-        )
-    return min(by_blas, by_blocks)
+    def trial() -> float:
+        with threadpool_limits(threads):
+            by_blas, _ = timed(sweep, 2**15)
+        with threadpool_limits(1):
+            by_blocks, _ = timed(local_map, lambda i: sweep(2**11, i, threads), range(threads))
+        return min(by_blas, by_blocks)
+
+    return trial
 
 
 @contextmanager
-def gradient_pass(*data: Any) -> Iterator[tuple[Callable[[], object], Any]]:
+def gradient_pass(X: Any, y: Any = None) -> Iterator[tuple[Trial, Any]]:
     """A pass at a W of full rank, which gains nothing from factors, and the engine that runs it."""
-    X, y = (*data, None)[:2]
     with dtrace.LogisticRegression()._training(X, y, None, None, [Trace()]) as training:
         training.begin({})
         risk = training.source.risk()
         point = Point(np.random.default_rng(0).standard_normal(risk.shape), np.zeros(risk.shape[1]))
-        yield lambda: risk.evaluate(point), training.engine
+        yield clock(risk.evaluate, point), training.engine
 
 
-def passes(name: str, X: np.ndarray, y: np.ndarray, bare: float) -> Row:
-    with gradient_pass(X, y) as (run, _):
-        return _ratio(
-            f"a gradient pass over cached chunks of `{name}`", fastest(run, 2), "a bare pass", bare
-        )
+def against_bare(options: argparse.Namespace) -> Iterator[Row]:
+    X, y, ratio = workloads.load("tall", options)
+    fit = clock(dtrace.LogisticRegression(alpha_ratio=ratio).fit, X, y)
+    times = in_turns(fit, bare_pass(X, y.max() + 1), turns=2)
+    yield _ratio("a whole fit of `tall`", "a bare pass", *times)
+    for name, turns in {"tall": 3, "tall-1000": 2}.items():
+        X, y, _ = workloads.load(name, options)
+        with gradient_pass(X, y) as (cached, _):
+            times = in_turns(cached, bare_pass(X, y.max() + 1), turns=turns)
+        yield _ratio(f"a gradient pass over cached chunks of `{name}`", "a bare pass", *times)
 
 
 def streaming(store: Path) -> Row:
     dataset = dtrace.open_dataset(store)
-    with gradient_pass(dataset) as (run, _):
-        computing = fastest(run)
-    with dask.config.set({"dtrace.cache-bytes": 0}), gradient_pass(dataset) as (run, engine):
-        both = fastest(run)
-        reading = fastest(
-            lambda: engine.map_reduce(lambda chunks: sum(1 for _ in chunks), max, name="read")
-        )
-    longer = "reading alone" if reading > computing else "computing alone"
-    return _ratio("a streamed pass of `tall`", both, longer, max(reading, computing))
+    with (
+        gradient_pass(dataset) as (cached, _),
+        dask.config.set({"dtrace.cache-bytes": 0}),
+        gradient_pass(dataset) as (streamed, engine),
+    ):
+        read = partial(engine.map_reduce, lambda chunks: sum(1 for _ in chunks), max, name="read")
+        both, computing, reading = in_turns(streamed, cached, clock(read))
+    longer = "reading" if reading > computing else "computing"
+    against = f"{longer} alone (the other: {min(reading, computing):.2f} s)"
+    return _ratio("a streamed pass of `tall`", against, both, max(reading, computing))
 
 
-def growth(quick: bool) -> Iterator[Row]:
-    rows = 10_000 if quick else 150_000
-    shapes = {"base": (64, 20), "features": (640, 20), "classes": (64, 200)}
-    seconds = {
-        name: capped_fit(
-            dtrace.LogisticRegression(alpha_ratio=0.03), *make_embeddings(rows, *shape)
-        )[2]
-        for name, shape in shapes.items()
-    }
-    for name in ("features", "classes"):
-        yield _ratio(f"ten times the {name}", seconds[name], f"{rows:,} x 64 x 20", seconds["base"])
+def scaling(store: Path, ratio: float) -> Iterator[Row]:
+    def cluster(workers: int) -> float:
+        return on_cluster(store, {"alpha_ratio": ratio}, workers=workers).seconds
+
+    def one_core() -> float:
+        cores = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, {min(cores)})  # New processes and threads inherit it.
+        try:
+            return cluster(1)
+        finally:
+            os.sched_setaffinity(0, cores)
+
+    local = partial(in_new_process, _local, store, ratio)
+    two, threads, one, pinned = in_turns(
+        partial(cluster, 2), local, partial(cluster, 1), one_core, turns=2
+    )
+    yield _ratio("`tall` on two workers", "on local threads", two, threads)
+    yield _ratio("`tall` on one worker", "on two", one, two)
+    yield _ratio("the same, with the driver confined to that worker's core", "on two", pinned, two)
+
+
+def growth(rows: int) -> Iterator[Row]:
+    fit = dtrace.LogisticRegression(alpha_ratio=0.03).fit
+    shapes = (64, 20), (640, 20), (64, 200)
+    base, *grown = in_turns(*(clock(fit, *make_embeddings(rows, *s)) for s in shapes), turns=2)
+    for name, seconds in zip(("features", "classes"), grown, strict=True):
+        yield _ratio(f"a fit with ten times the {name}", f"{rows:,} x 64 x 20", seconds, base)
 
 
 def starting() -> Iterator[Row]:
-    python, iris = [sys.executable, "-c", "import sklearn.linear_model"], load_iris(return_X_y=True)
-    shell = [sys.executable, "-m", "dtrace", "--help"]
-    ours, theirs = (
-        fastest(lambda c=c: subprocess.run(c, check=True, capture_output=True))
-        for c in (shell, python)
-    )
-    yield _ratio("`dtrace-learn --help`", ours, "importing scikit-learn", theirs)
-
-    from sklearn.linear_model import LogisticRegression
-
-    ours = fastest(lambda: dtrace.LogisticRegression().fit(*iris))
-    theirs = fastest(lambda: LogisticRegression(max_iter=1_000).fit(*iris))
-    yield _ratio("a fit on iris", ours, "scikit-learn's ridge fit", theirs)
+    python = partial(subprocess.run, check=True, capture_output=True)
+    commands = ["-m", "dtrace", "--help"], ["-c", "import sklearn.linear_model"]
+    times = in_turns(*(clock(python, [sys.executable, *command]) for command in commands))
+    yield _ratio("`dtrace-learn --help`", "importing scikit-learn", *times)
+    models = dtrace.LogisticRegression(), linear_model.LogisticRegression(max_iter=1_000)
+    times = in_turns(*(clock(model.fit, *load_iris(return_X_y=True)) for model in models))
+    yield _ratio("a fit on iris", "scikit-learn's ridge fit", *times)
 
 
 def measure(options: argparse.Namespace, store: Path) -> Iterator[Row]:
+    warm_up()
+    yield from against_bare(options)
     X, y, ratio = workloads.load("tall", options)
     dtrace.write_dataset(store, X, y)
-    bare = bare_pass(X, y.max() + 1)
-    dtrace.LogisticRegression().fit(np.eye(2), [0, 1])  # Imports are no part of a fit's time.
-    whole = capped_fit(dtrace.LogisticRegression(alpha_ratio=ratio), X, y)[2]
-    yield _ratio("a whole fit of `tall`", whole, "a bare pass", bare)
-    yield passes("tall", X, y, bare)
-    X, y, _ = workloads.load("tall-1000", options)
-    yield passes("tall-1000", X, y, bare_pass(X, y.max() + 1))
-    del X, y
     yield streaming(store)
-
-    one, two = (
-        on_cluster(store, {"alpha_ratio": ratio}, workers=count).seconds for count in (1, 2)
-    )
-    yield _ratio("`tall` on one worker", one, "on two", two)
-    yield _ratio(
-        "`tall` on two workers", two, "on local threads", in_new_process(_local, store, ratio)
-    )
-    yield from growth(options.quick)
+    yield from scaling(store, ratio)
+    yield from growth(10_000 if options.quick else 150_000)
     yield from starting()
 
 
 def _local(store: Path, ratio: float) -> float:
-    return capped_fit(dtrace.LogisticRegression(alpha_ratio=ratio), dtrace.open_dataset(store))[2]
+    return timed(dtrace.LogisticRegression(alpha_ratio=ratio).fit, dtrace.open_dataset(store))[0]
 
 
-def _ratio(what: str, seconds: float, against: str, reference: float) -> Row:
+def _ratio(what: str, against: str, seconds: float, reference: float) -> Row:
     row = [what, seconds, against, reference, seconds / reference]
     print(*row, sep="  ", flush=True)
     return row

@@ -11,12 +11,15 @@ import numpy as np
 
 import dtrace
 from benchmarks import workloads
-from benchmarks.harness import machine, publish, table
+from benchmarks.figures import draw_finishes
+from benchmarks.harness import machine, publish, table, timed
 from benchmarks.judge import certify
+from benchmarks.running import warm_up
 
 TOL = 1e-3
-# A peer is stopped at this multiple of our time. Their geometric mean is just over 30.
-CAPS = {"letter": 200, "paper": 60, "fashion": 21, "paper-light": 10, "tall": 10}
+WORKLOADS = ["letter", "paper", "paper-light", "fashion", "tall"]
+# A peer is stopped after this many seconds, or at this multiple of our time if that is longer.
+CAP, LEAST_MULTIPLE = 170, 12
 Judge = Callable[[np.ndarray], float]
 
 
@@ -24,11 +27,13 @@ class Finish(NamedTuple):
     seconds: float
     gap: float
 
+    @property
+    def reached(self) -> bool:
+        return self.gap <= TOL
+
     def __str__(self) -> str:
         return (
-            f"{self.seconds:.1f}"
-            if self.gap <= TOL
-            else f"over {self.seconds:.0f} ({self.gap:.1e})"
+            f"{self.seconds:.1f}" if self.reached else f"over {self.seconds:.0f} ({self.gap:.1e})"
         )
 
 
@@ -44,21 +49,25 @@ def run_spams(X: np.ndarray, y: np.ndarray, alpha: float, cap: float, judge: Jud
         np.asfortranarray(a, float) for a in (y[:, None], X, np.zeros((X.shape[1], y.max() + 1)))
     ]
 
-    def timed(iterations: int) -> tuple[float, np.ndarray]:
+    def fista(iterations: int) -> np.ndarray:
         settings = {"loss": "multi-logistic", "regul": "trace-norm", "it0": 20, "L0": 0.01}
-        started = time.perf_counter()
-        W, _ = spams.fistaFlat(*arrays, True, lambda1=alpha, tol=TOL, max_it=iterations, **settings)
-        return time.perf_counter() - started, W
+        return spams.fistaFlat(
+            *arrays, False, lambda1=alpha, tol=TOL, max_it=iterations, **settings
+        )
 
     # It has no callback, so the cap becomes a number of iterations. The first ones backtrack.
-    few, more = timed(2)[0], timed(8)[0]
-    seconds, W = timed(2 + math.ceil(6.3 * max(cap - few, 0) / max(more - few, 1e-3)))
+    first = timed(fista, 1)[0]
+    count = math.ceil(max(0.04 * cap / first, 2))
+    seconds, W = timed(fista, 1 + count)
+    if seconds < cap:
+        each = max(seconds - first, first / 5) / count
+        seconds, W = timed(fista, 1 + math.ceil((cap - first) / each))
     return Finish(seconds, judge(W))
 
 
 def run_copt(X: np.ndarray, y: np.ndarray, alpha: float, cap: float, judge: Judge) -> Finish:
     """The better, in a short trial, of its plain and accelerated methods."""
-    trials = {flag: _copt(X, y, alpha, cap / 20, flag)[-1][1] for flag in (False, True)}
+    trials = {flag: _copt(X, y, alpha, cap / 40, flag)[-1][1] for flag in (False, True)}
     iterates = _copt(
         X, y, alpha, cap, min(trials, key=lambda flag: _objective(X, y, alpha, trials[flag]))
     )
@@ -117,43 +126,44 @@ def _copt(X: Any, y: Any, alpha: float, cap: float, accelerated: bool) -> list[t
     return iterates
 
 
-def compare(name: str, workload: workloads.Workload, multiple: float) -> tuple[list[Any], float]:
+def compare(name: str, workload: workloads.Workload, cap: float) -> dict[str, Finish]:
+    """Our time is the median of three fits, since a short one is at the mercy of the machine."""
     X, y, ratio = workload
     model = dtrace.LogisticRegression(alpha_ratio=ratio, fit_intercept=False, tol=TOL)
-    started = time.perf_counter()
-    model.fit(X, y)
-    seconds = time.perf_counter() - started
+    seconds = float(np.median([timed(model.fit, X, y)[0] for _ in range(3)]))
 
     def judge(W: np.ndarray) -> float:
         return certify(X, y, W.T, None, model.alpha_)[1]
 
     ours = Finish(seconds, judge(model.coef_.T))
-    if ours.gap > TOL:
+    if not ours.reached:
         raise SystemExit(f"the judge finds a gap of {ours.gap:.1e} in our fit of {name}")
-    peers = [run(X, y, model.alpha_, multiple * seconds, judge) for run in (run_spams, run_copt)]
-    faster = min(peers, key=lambda finish: finish.seconds)
-    lead = faster.seconds / seconds
-    return [f"`{name}`", ours, *peers, f"{'' if faster.gap <= TOL else 'over '}{lead:.1f}"], lead
+    problem = X, y, model.alpha_, max(cap, LEAST_MULTIPLE * seconds), judge
+    return {"dtrace": ours, "SPAMS": run_spams(*problem), "copt": run_copt(*problem)}
 
 
 def main() -> None:
     parser = workloads.parser(__doc__)
-    parser.add_argument("names", nargs="*", default=list(CAPS))
-    parser.add_argument("--cap", type=float, help="stop every peer at this multiple of our time")
+    parser.add_argument("names", nargs="*", default=WORKLOADS)
+    parser.add_argument("--cap", type=float, default=CAP, help="a peer's time, in seconds")
     options = parser.parse_args()
 
-    dtrace.LogisticRegression().fit(np.eye(2), [0, 1])  # Imports are no part of anyone's time.
-    rows, leads = [], []
+    warm_up()
+    finishes, rows, leads = {}, [], []
     for name in options.names:
-        row, lead = compare(name, workloads.load(name, options), options.cap or CAPS.get(name, 10))
-        print(*row, sep="  ", flush=True)
-        rows.append(row)
-        leads.append(lead)
-    text = table(["workload", "dtrace, s", "SPAMS, s", "copt, s", "times as fast"], rows)
-    text += (
-        f"\n\nThe geometric mean is at least {np.exp(np.log(leads).mean()):.1f}, on {machine()}."
-    )
-    publish("peers", text, write=options.write)
+        cap = options.cap / (20 if options.quick else 1)
+        finishes[name] = compare(name, workloads.load(name, options), cap)
+        ours, *peers = finishes[name].values()
+        faster = min(peers, key=lambda finish: finish.seconds)
+        leads.append(faster.seconds / ours.seconds)
+        lead = f"{'' if faster.reached else 'over '}{leads[-1]:.1f}"
+        rows.append([f"`{name}`", ours, f"{ours.gap:.1e}", *peers, lead])
+        print(*rows[-1], sep="  ", flush=True)
+    header = ["workload", "dtrace, s", "its gap", "SPAMS, s", "copt, s", "times as fast"]
+    mean = f"The geometric mean is at least {np.exp(np.log(leads).mean()):.1f}, on {machine()}."
+    publish("peers", f"{table(header, rows)}\n\n{mean}", write=options.write)
+    if options.write:
+        draw_finishes(finishes)
 
 
 if __name__ == "__main__":

@@ -16,10 +16,10 @@ from dtrace._engine import connect, local_cluster
 
 @dataclass(frozen=True)
 class Outcome:
-    """`model` is None if the fit was stopped at its cap. `last` is its last certificate."""
+    """`model` is None if the fit was stopped at its cap. `history` holds its certificates."""
 
     model: Any
-    last: Any
+    history: list[Any]
     seconds: float
     driver_bytes: int
     worker_bytes: int
@@ -34,8 +34,13 @@ def peak_bytes() -> int:
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
+def warm_up() -> None:
+    """Imports are no part of a fit's time."""
+    dtrace.LogisticRegression(client="threads").fit([[0.0], [1.0]], [0, 1])
+
+
 def capped_fit(model: Any, *data: Any, cap: float = float("inf")) -> tuple[Any, Any, float]:
-    """The fitted model or None, its last record, and the time.
+    """The fitted model or None, its records, and the time.
 
     A capped fit is charged only up to its last certificate, which it is known to have failed.
     """
@@ -52,8 +57,8 @@ def capped_fit(model: Any, *data: Any, cap: float = float("inf")) -> tuple[Any, 
     with suppress(_Capped):
         model.fit(*data)
         vars(model).pop("_observer", None)
-        return model, model.result_, time.perf_counter() - started
-    return None, records[-1], records[-1].seconds
+        return model, list(model.result_.history), time.perf_counter() - started
+    return None, records, records[-1].seconds
 
 
 def on_cluster(
@@ -63,15 +68,25 @@ def on_cluster(
     workers: int = 2,
     **options: Any,
 ) -> Outcome:
-    with local_cluster(workers, threads_per_worker=1, **options) as client:
+    # The driver starts first, or it would inherit the workers' thread and malloc settings.
+    with (
+        _new_process() as driver,
+        local_cluster(workers, threads_per_worker=1, **options) as client,
+    ):
         client.run(_import_dtrace)
-        found = in_new_process(_drive, client.scheduler.address, store, parameters, cap)
+        found = driver.submit(_drive, client.scheduler.address, store, parameters, cap).result()
         return Outcome(*found, max(client.run(peak_bytes).values()))
 
 
 def in_new_process(fn: Callable[..., Any], *args: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with _new_process() as pool:
         return pool.submit(fn, *args).result()
+
+
+def _new_process() -> ProcessPoolExecutor:
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    pool.submit(warm_up).result()
+    return pool
 
 
 def _import_dtrace() -> None:

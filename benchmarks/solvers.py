@@ -10,18 +10,18 @@ from benchmarks.judge import certify
 from benchmarks.running import on_cluster
 
 # The slow solvers are stopped at this multiple of the time that "auto" took.
-CAPS = {"prox": {"tall": 40, "fashion": 15, "paper": 15}, "r1d": {}}
+CAPS = {"prox": {"tall": 40, "fashion": 25, "paper": 15}, "r1d": {}}
 HEADER = ["workload", "solver", "passes", "rounds", "seconds", 'time over "auto"', "gap"]
 HEADER += ["independent gap", "driver, MB", "worker, MB"]
 
 
 def main() -> None:
     parser = workloads.parser(__doc__)
-    parser.add_argument("names", nargs="*", default=["tall", "fashion"])
+    parser.add_argument("names", nargs="*", default=list(CAPS["prox"]))
     parser.add_argument("--cap", type=float, default=40, help="the largest multiple to wait for")
     options = parser.parse_args()
 
-    rows = []
+    rows, histories = [], {}
     for name in options.names:
         X, y, ratio = workloads.load(name, options)
         with tempfile.TemporaryDirectory() as scratch:
@@ -33,8 +33,9 @@ def main() -> None:
                 cap = min(options.cap, caps.get(name, 2)) * auto.seconds
                 outcomes[solver] = on_cluster(store, {"alpha_ratio": ratio, "solver": solver}, cap)
 
+        histories[name] = {solver: run.history for solver, run in outcomes.items()}
         for solver, run in outcomes.items():
-            model, last, more = run.model, run.last, "" if run.model else "over "
+            model, last, more = run.model, run.history[-1], "" if run.model else "over "
             judged = (
                 certify(X, y, model.coef_, model.intercept_, model.alpha_)[1] if model else None
             )
@@ -53,6 +54,11 @@ def main() -> None:
             )
             print(*rows[-1], sep="  ", flush=True)
     publish("solvers", f"{table(HEADER, rows)}\n\nMeasured on {machine()}.", write=options.write)
+    if options.write:
+        # Imported late, or matplotlib would count in the memory of every process.
+        from benchmarks.figures import draw_convergence
+
+        draw_convergence(histories, tol=1e-4)
 
 
 if __name__ == "__main__":
