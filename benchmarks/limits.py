@@ -1,6 +1,7 @@
 """How close fits and passes come to what the machine allows, and how they scale.
 
-The two sides of a ratio take turns, and each keeps its best time.
+The two sides of a ratio take turns, and their mean times are compared. Best times would favour the
+shorter side on a machine whose speed drifts.
 """
 
 import argparse
@@ -39,11 +40,11 @@ def clock(work: Callable[..., object], *args: Any) -> Trial:
 
 
 def in_turns(*trials: Trial, turns: int = 3) -> list[float]:
-    return np.min([[trial() for trial in trials] for _ in range(turns)], axis=0).tolist()
+    return np.mean([[trial() for trial in trials] for _ in range(turns)], axis=0).tolist()
 
 
-def bare_pass(X: np.ndarray, K: int) -> Trial:
-    """X W and X'R in float32 and nothing else: the better of threaded BLAS and threaded blocks."""
+def bare_passes(X: np.ndarray, K: int) -> tuple[Trial, Trial]:
+    """X W and X'R in float32 and nothing else, by threaded BLAS and by threaded blocks."""
     W, threads = np.ones((X.shape[1], K), np.float32), local_threads()
 
     def sweep(rows: int, first: int = 0, stride: int = 1) -> None:
@@ -51,14 +52,20 @@ def bare_pass(X: np.ndarray, K: int) -> Trial:
             block = X[start : start + rows]
             block.T @ (block @ W)
 
-    def trial() -> float:
+    def by_blas() -> float:
         with threadpool_limits(threads):
-            by_blas, _ = timed(sweep, 2**15)
-        with threadpool_limits(1):
-            by_blocks, _ = timed(local_map, lambda i: sweep(2**11, i, threads), range(threads))
-        return min(by_blas, by_blocks)
+            return timed(sweep, 2**15)[0]
 
-    return trial
+    def by_blocks() -> float:
+        with threadpool_limits(1):
+            return timed(local_map, lambda i: sweep(2**11, i, threads), range(threads))[0]
+
+    return by_blas, by_blocks
+
+
+def against_bare(what: str, trial: Trial, X: np.ndarray, K: int, turns: int) -> Row:
+    seconds, *bare = in_turns(trial, *bare_passes(X, K), turns=turns)
+    return _ratio(what, "a bare pass", seconds, min(bare))
 
 
 @contextmanager
@@ -71,16 +78,15 @@ def gradient_pass(X: Any, y: Any = None) -> Iterator[tuple[Trial, Any]]:
         yield clock(risk.evaluate, point), training.engine
 
 
-def against_bare(options: argparse.Namespace) -> Iterator[Row]:
+def fits_and_passes(options: argparse.Namespace) -> Iterator[Row]:
     X, y, ratio = workloads.load("tall", options)
     fit = clock(dtrace.LogisticRegression(alpha_ratio=ratio).fit, X, y)
-    times = in_turns(fit, bare_pass(X, y.max() + 1), turns=2)
-    yield _ratio("a whole fit of `tall`", "a bare pass", *times)
-    for name, turns in {"tall": 3, "tall-1000": 2}.items():
+    yield against_bare("a whole fit of `tall`", fit, X, y.max() + 1, turns=3)
+    for name, turns in {"tall": 5, "tall-1000": 2}.items():
         X, y, _ = workloads.load(name, options)
         with gradient_pass(X, y) as (cached, _):
-            times = in_turns(cached, bare_pass(X, y.max() + 1), turns=turns)
-        yield _ratio(f"a gradient pass over cached chunks of `{name}`", "a bare pass", *times)
+            what = f"a gradient pass over cached chunks of `{name}`"
+            yield against_bare(what, cached, X, y.max() + 1, turns)
 
 
 def streaming(store: Path) -> Row:
@@ -91,7 +97,7 @@ def streaming(store: Path) -> Row:
         gradient_pass(dataset) as (streamed, engine),
     ):
         read = partial(engine.map_reduce, lambda chunks: sum(1 for _ in chunks), max, name="read")
-        both, computing, reading = in_turns(streamed, cached, clock(read))
+        both, computing, reading = in_turns(streamed, cached, clock(read), turns=5)
     longer = "reading" if reading > computing else "computing"
     against = f"{longer} alone (the other: {min(reading, computing):.2f} s)"
     return _ratio("a streamed pass of `tall`", against, both, max(reading, computing))
@@ -110,9 +116,8 @@ def scaling(store: Path, ratio: float) -> Iterator[Row]:
             os.sched_setaffinity(0, cores)
 
     local = partial(in_new_process, _local, store, ratio)
-    two, threads, one, pinned = in_turns(
-        partial(cluster, 2), local, partial(cluster, 1), one_core, turns=2
-    )
+    two, threads = in_turns(partial(cluster, 2), local)
+    one, pinned = cluster(1), one_core()
     yield _ratio("`tall` on two workers", "on local threads", two, threads)
     yield _ratio("`tall` on one worker", "on two", one, two)
     yield _ratio("the same, with the driver confined to that worker's core", "on two", pinned, two)
@@ -138,7 +143,7 @@ def starting() -> Iterator[Row]:
 
 def measure(options: argparse.Namespace, store: Path) -> Iterator[Row]:
     warm_up()
-    yield from against_bare(options)
+    yield from fits_and_passes(options)
     X, y, ratio = workloads.load("tall", options)
     dtrace.write_dataset(store, X, y)
     yield streaming(store)

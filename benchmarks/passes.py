@@ -9,7 +9,7 @@ from benchmarks import workloads
 from benchmarks.harness import publish, table
 from benchmarks.judge import certify
 
-SINGLE = ["tall-1000", "fashion-light", "letter", "omniglot", "clinc"]
+SINGLE = ["tall-1000", "fashion-light", "letter", "clinc"]
 
 
 def single_fits(options: argparse.Namespace) -> str:

@@ -10,7 +10,7 @@ from benchmarks.judge import certify
 from benchmarks.running import on_cluster
 
 # The slow solvers are stopped at this multiple of the time that "auto" took.
-CAPS = {"prox": {"tall": 40, "fashion": 25, "paper": 15}, "r1d": {}}
+CAPS = {"prox": {"tall": 40, "fashion": 16, "paper": 6}, "r1d": {}}
 HEADER = ["workload", "solver", "passes", "rounds", "seconds", 'time over "auto"', "gap"]
 HEADER += ["independent gap", "driver, MB", "worker, MB"]
 
@@ -30,7 +30,7 @@ def main() -> None:
             auto = on_cluster(store, {"alpha_ratio": ratio})
             outcomes = {"auto": auto}
             for solver, caps in CAPS.items():
-                cap = min(options.cap, caps.get(name, 2)) * auto.seconds
+                cap = min(options.cap, caps.get(name, 1.5)) * auto.seconds
                 outcomes[solver] = on_cluster(store, {"alpha_ratio": ratio, "solver": solver}, cap)
 
         histories[name] = {solver: run.history for solver, run in outcomes.items()}

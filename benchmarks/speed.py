@@ -5,7 +5,7 @@ import sys
 
 from benchmarks import workloads
 
-PARTS = ("limits", "solvers", "peers", "ridge", "lasso", "sparse_logistic", "passes")
+PARTS = ("solvers", "peers", "limits", "ridge", "lasso", "sparse_logistic", "passes")
 
 
 def main() -> None:
