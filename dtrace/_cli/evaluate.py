@@ -25,9 +25,9 @@ def run(
 
     Example: dtrace-learn evaluate model.dtrace test.csv
     """
-    from dtrace._cli.metrics import measure
+    from dtrace._cli.metrics import add_up, summarise
 
     options = import_options(columns, files, ignore_unknown=ignore_unknown)
     fitted = load_model(model, files)
     with cluster.connect() as client:
-        return measure(fitted.set_params(client=client), data, options)
+        return summarise(fitted, add_up(fitted.set_params(client=client), data, options))

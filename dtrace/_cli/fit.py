@@ -72,6 +72,7 @@ def run(
 
     Example: dtrace-learn fit train.csv --target label --standardize --cv 5 --output model.dtrace
     """
+    from dtrace._cli.advice import advise
     from dtrace._cli.inputs import training_set, validation_set
 
     options = import_options(columns, files, preparation)
@@ -85,6 +86,7 @@ def run(
         validation_set(strength.validation, options, dataset, destination.folder) as held_out,
     ):
         model = settings.estimator(dataset, regression, client, strength.is_searched, **parameters)
+        advise(dataset, standardize=settings.standardize)
         model.fit(dataset, **({} if held_out is None else {"validation": held_out}))
         with destination.staged() as draft:
             save_model(model, dataset, draft)

@@ -49,7 +49,7 @@ class Columns:
     id: Annotated[str | None, _column(help="A column to copy to the predictions.")] = None
     drop: Annotated[list[str] | None, _column(help="Columns to leave out.")] = None
     drop_bad_rows: Annotated[
-        bool, _cells("--drop-bad-rows", help="Leave out rows with an empty or non-numeric cell.")
+        bool, _cells("--drop-bad-rows", help="Leave out rows with a bad cell that is not filled.")
     ] = False
 
     @property

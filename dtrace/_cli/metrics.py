@@ -24,7 +24,7 @@ _BINS = 2**16
 _MAX_AUC_LABELS = 256
 
 
-def measure(model: Any, data: Sequence[str], options: Options) -> dict[str, Any]:
+def add_up(model: Any, data: Sequence[str], options: Options) -> dict[str, Any]:
     sums: dict[str, Any] = {}
     for dataset, _, _ in datasets_for(model, data, options, with_target=True):
         if dataset._target_shape is None:
@@ -34,7 +34,10 @@ def measure(model: Any, data: Sequence[str], options: Options) -> dict[str, Any]
                 sums = metrics.add(sums, more)
     if not sums["weight"] > 0:
         raise ValueError("every row has weight zero")
+    return sums
 
+
+def summarise(model: Any, sums: dict[str, Any]) -> dict[str, Any]:
     result: dict[str, Any] = {"rows": sums["rows"]}
     for name, formula in metrics.METRICS[model._predictor.schema.kind].items():
         result[name.removeprefix("neg_")] = formula(sums) * (-1 if name.startswith("neg_") else 1)
@@ -49,6 +52,16 @@ def measure(model: Any, data: Sequence[str], options: Options) -> dict[str, Any]
         terminal.say("warning", f"labels not seen in training count as errors: {listed(unknown)}")
         result["log_loss"] = None
     return result
+
+
+def lowest_recalls(model: Any, sums: dict[str, Any]) -> dict[str, float]:
+    """The classes that the model misses most often, worst first."""
+    if (classes := model._predictor.schema.classes) is None:
+        return {}
+    present = np.flatnonzero(sums["true"][: len(classes)])
+    recalls = sums["hits"][present] / sums["true"][present]
+    worst = np.argsort(recalls, kind="stable")[:_TOP]
+    return {f"recall of {classes[present[at]]}": float(recalls[at]) for at in worst}
 
 
 def _sums(predictor: Predictor, rows: Rows) -> dict[str, Any]:

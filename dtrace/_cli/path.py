@@ -35,6 +35,7 @@ def run(
     Example: dtrace-learn path train.zarr --n-alphas 10 --output models
     """
     import dtrace
+    from dtrace._cli.advice import advise
     from dtrace._cli.inputs import training_set
 
     options = import_options(columns, files, preparation)
@@ -48,7 +49,9 @@ def run(
         importing as (dataset, regression),
         destination.staged() as draft,
     ):
-        models = dtrace.path(settings.estimator(dataset, regression, client), dataset, **parameters)
+        estimator = settings.estimator(dataset, regression, client)
+        advise(dataset, standardize=settings.standardize)
+        models = dtrace.path(estimator, dataset, **parameters)
         draft.mkdir()
         points = []
         for position, model in enumerate(models):

@@ -24,9 +24,10 @@ def datasets_for(
         yield _store(model, data[0], options, with_target)
         return
     with terminal.progress() as progress:
-        source = Source(
-            data, options, like=_adapted(model, options, with_target), progress=progress
-        )
+        like = _adapted(model, options, with_target)
+        if not with_target and like.id is None:
+            like = _with_id(like, recipe_of(model).id, data, options)
+        source = Source(data, options, like=like, progress=progress)
         for batch in source.batches():
             dataset = as_dataset(batch.X, batch.y, batch.weight, batch.task)
             # The importer has matched the columns by name, so they are the model's own.
@@ -35,7 +36,7 @@ def datasets_for(
                 # Where rows may be left out, the others need something to tell them by.
                 yield dataset, "row", batch.rows + 1
             else:
-                yield dataset, options.id, batch.ids
+                yield dataset, like.id, batch.ids
     print_notes(source)
 
 
@@ -64,6 +65,17 @@ def _adapted(model: Any, options: Options, with_target: bool) -> Recipe:
     # Labels are read as text, so that one not seen in training can be named.
     kind: Any = "text" if has_labels else "number"
     return replace(like, target=target, target_kind=kind, weight=options.weight)
+
+
+def _with_id(like: Recipe, name: str | None, data: Sequence[str], options: Options) -> Recipe:
+    """Bring along the column that identified the training rows, if these files have it too."""
+    if name is None:
+        return like
+    try:
+        Source(data, options, like=replace(like, id=name)).check_columns()
+    except ValueError:  # Any other fault is met again, and reported, when the rows are read.
+        return like
+    return replace(like, id=name)
 
 
 def _store(model: Any, path: str, options: Options, with_target: bool) -> Identified:

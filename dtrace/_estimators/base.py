@@ -1,10 +1,10 @@
 """What every fitted dtrace model can do, whatever its loss."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial, reduce
-from typing import Any, Self
+from functools import partial, reduce, wraps
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -19,6 +19,31 @@ from dtrace._estimators.predictor import Predictor
 from dtrace._estimators.training import Fit
 from dtrace._linalg import dense
 from dtrace._solvers import Result
+
+T = TypeVar("T")
+
+
+def _with_recipe_hint(method: Callable[..., T]) -> Callable[..., T]:
+    """Say how to prepare a table for a model whose training files the command line encoded."""
+
+    @wraps(method)
+    def hinting(model: "LinearModel", *args: Any) -> T:
+        try:
+            return method(model, *args)
+        except (ValueError, TypeError) as error:
+            recipe = getattr(model, "metadata_", {}).get("recipe")
+            if isinstance(recipe, dict) and (
+                recipe.get("levels") or recipe.get("fill") is not None
+            ):
+                error.add_note(
+                    "This model was trained with --one-hot or --fill, which only dtrace-learn "
+                    "repeats. In Python, use pandas.get_dummies(frame, prefix_sep='='), take the "
+                    "columns model.feature_names_in_, and fill with the values in "
+                    "model.metadata_['recipe']['fill']."
+                )
+            raise
+
+    return hinting
 
 
 class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -108,6 +133,7 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
                 setattr(self, name, value)
         return self
 
+    @_with_recipe_hint
     def _apply(self, method: str, X: Any, task: Any) -> Any:
         dataset = self._checked(as_dataset(X, task=task), needs_task=method != "transform")
         trailing, dtype = self._predictor.layout(method)
@@ -126,6 +152,7 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         with self._engine(dataset) as engine:
             yield from engine.map_rows(partial(_output, self._predictor, method), name="predict")
 
+    @_with_recipe_hint
     def _metrics(self, X: Any, y: Any, sample_weight: Any, task: Any) -> dict[str, float]:
         """All the metrics that can be summed over chunks, from one pass."""
         dataset = self._checked(as_dataset(X, y, sample_weight, task), needs_task=True)
@@ -177,10 +204,10 @@ def check_features(model: Any, dataset: Dataset, count: int, names: np.ndarray |
         )
     if names is None and given is not None:
         message = f"X has feature names, but {owner} was fitted without feature names"
-        warnings.warn(message, stacklevel=5)
+        warnings.warn(message, stacklevel=6)
     elif names is not None and given is None:
         message = f"X does not have valid feature names, but {owner} was fitted with feature names"
-        warnings.warn(message, stacklevel=5)
+        warnings.warn(message, stacklevel=6)
 
 
 def _listed(names: list[str]) -> str:

@@ -95,6 +95,10 @@ class Source:
         """The target in the first rows, where it is numeric."""
         return self._first_piece(self.recipe).y if self.recipe.target_kind == "number" else None
 
+    def check_columns(self) -> None:
+        """Raise ValueError if the first rows cannot be read by the recipe."""
+        self._first_piece(self.recipe)
+
     def widen(self, error: KindError) -> None:
         """Choose a kind that also holds the label which turned up late, to read the files again."""
         if self._like is not None and error.role == "task":

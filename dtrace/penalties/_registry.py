@@ -39,7 +39,10 @@ def resolve(penalty: object) -> Penalty:
     if isinstance(penalty, str) and penalty in NAMED:
         return NAMED[penalty]()
     names = ", ".join(map(repr, NAMED))
-    raise ValueError(f"penalty must be {names} or a dtrace.penalties.Penalty, not {penalty!r}")
+    message = f"penalty must be {names} or a dtrace.penalties.Penalty, not {penalty!r}"
+    if isinstance(penalty, str) and penalty in ("l2", "ridge"):
+        message += "; for a ridge penalty, use scikit-learn's LogisticRegression or Ridge"
+    raise ValueError(message)
 
 
 def describe(penalty: Penalty) -> dict[str, Any]:

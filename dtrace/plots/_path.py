@@ -104,7 +104,7 @@ class PathDisplay(Display):
             handles.append(mark_alpha(ax, self.chosen_alpha))
             labels.append(handles[-1].get_label())
         if handles:
-            legend(ax, handles, labels, loc="upper left")
+            legend(ax, handles, labels, loc="best")
         return self
 
     def _style(self, number: int) -> dict[str, Any]:

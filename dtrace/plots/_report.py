@@ -40,7 +40,10 @@ def report(model: Any, metrics: Mapping[str, Any] | None = None) -> str:
     """
     check_model(model)
     if metrics is not None and not isinstance(metrics, Mapping):
-        raise TypeError(f"metrics must be a dict of names and values, not {type(metrics).__name__}")
+        raise TypeError(
+            f"metrics must be a dict of names and values, not {type(metrics).__name__}. "
+            "To save the page, write the text that report returns to a file"
+        )
     settings = {k: v for k, v in model.get_params(deep=False).items() if k not in _HIDDEN}
     sections = [
         _certificate(model),
@@ -115,7 +118,7 @@ def _features(model: Any) -> str:
     top = np.argsort(-np.abs(strengths), kind="stable")[: min(used, _TOP_FEATURES)]
     single = model._predictor.W.shape[1] == 1
     what = "Coefficients" if single else "The norm of each feature's coefficients"
-    note = f"{what}, in the features' own units."
+    note = f"{what}, in the features' own units, so a rare or small feature can rank high."
     if used < len(strengths):
         note += f" The model uses {used:,} of the {len(strengths):,} features."
     rows = list(zip(feature_names(model, top), strengths[top], strict=True))

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 from sklearn.datasets import dump_svmlight_file
@@ -197,3 +198,30 @@ def test_penalties(run, shop, flags, name, arguments):
         "model", dtrace.LinearRegression(penalty=penalty, alpha_ratio=0.3).fit(X, y)
     )
     assert repr(model.penalty) == repr(penalty)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "noted"),
+    [
+        ("n", np.arange(100)[::-1], True),
+        ("n", np.arange(100) * 50, True),
+        ("customer_id", np.arange(100)[::-1] * 50, True),
+        ("paid", np.arange(100)[::-1] * 50, False),
+        ("shop_id", np.arange(100) % 7, False),
+    ],
+)
+def test_a_feature_that_looks_like_an_id_gets_a_note(run, name, values, noted):
+    table = pd.DataFrame({name: values, "x": np.sin(np.arange(100)), "y": np.arange(100) % 3})
+    table.to_csv("rows.csv", index=False)
+    fit = ["fit", "rows.csv", "--target", "y", "--standardize", "-o", "model", "--overwrite"]
+    assert (f"{name!r} looks like an identifier" in run(*fit).err) == noted
+    assert "identifier" not in run(*fit, "--id", name).err
+
+
+@pytest.mark.parametrize(("scale", "noted"), [(1_000, True), (10, False)])
+def test_features_of_very_different_scales_get_a_note(run, scale, noted):
+    X = np.random.default_rng(0).normal(size=(100, 4)) * [scale, 1, 1, 0]
+    pd.DataFrame(X, columns=list("abcd")).assign(y=X[:, 1] > 0).to_csv("rows.csv", index=False)
+    fit = ["fit", "rows.csv", "--target", "y", "-o", "model", "--overwrite"]
+    assert ("consider --standardize" in run(*fit).err) == noted
+    assert "--standardize" not in run(*fit, "--standardize").err

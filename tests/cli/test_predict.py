@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from sklearn.metrics import log_loss
+from sklearn.metrics import log_loss, recall_score
 
 import dtrace
 from dtrace._cli.tables import Column, write_csv
@@ -91,6 +91,9 @@ def test_a_late_bad_row_leaves_the_old_output_or_is_dropped(run, shop, new_rows)
     assert Path("out.csv").read_text() == "old"
     assert sorted(path.name for path in Path().iterdir()) == ["new.csv", "out.csv"]
     run(*command, "--drop-bad-rows")
+    assert list(pd.read_csv("out.csv")["order"][-1:]) == [9999]
+    Path("new.csv").write_text(Path("new.csv").read_text().replace("ORDER", "other", 1))
+    run(*command, "--drop-bad-rows")
     assert list(pd.read_csv("out.csv")["row"][-2:]) == [new_rows.sum(), new_rows.sum() + 2]
 
 
@@ -156,3 +159,28 @@ def test_labels_from_a_separate_file_are_not_used_for_other_rows(run, shop):
     run("fit", "X.npy", "--target", "y.npy", "--alpha-ratio", 0.5, "-o", "model")
     assert "no array 'y'" in run("evaluate", "model", "X.npy", status=1).err
     assert run("evaluate", "model", "X.npy", "--target", "y.npy", "--json").json["rows"] == 240
+
+
+def test_the_id_of_training_is_copied_if_the_files_have_it(run, shop):
+    assert list(table(io.StringIO(run("predict", shop.model, shop.csv).out)).order) == list(
+        shop.frame.order
+    )
+    shop.frame.drop(columns="order").to_csv("bare.csv", index=False)
+    assert list(table(io.StringIO(run("predict", shop.model, "bare.csv").out))) == ["prediction"]
+
+
+def test_a_report_names_its_data_and_the_weakest_classes(run, shop, model):
+    run("report", shop.model, shop.csv, "-o", "page.html")
+    page = Path("page.html").read_text(encoding="utf-8")
+    recall = recall_score(shop.frame["product"], model.predict(shop.X), labels=["NA"], average=None)
+    assert f"recall of NA</th><td>{recall[0]:.6g}<" in page
+    assert "<td>shop.csv<" in page and "<td>product<" in page
+
+
+def test_a_raw_table_in_python_gets_advice_that_works(shop, model):
+    raw = shop.frame.drop(columns=["product", "order"])
+    with pytest.raises((TypeError, ValueError), match="prefix_sep='='"):
+        model.predict(raw)
+    fill = dict(zip(model.feature_names_in_, model.metadata_["recipe"]["fill"], strict=False))
+    X = pd.get_dummies(raw, prefix_sep="=")[model.feature_names_in_].fillna(fill)
+    np.testing.assert_allclose(model.predict_proba(X), model.predict_proba(shop.X))
