@@ -111,7 +111,16 @@ def test_features_of_any_type_are_left_alone(dtype):
 def test_one_column_scaled_and_another_shifted(n, dtype, alpha):
     case = make_case(n=n, d=6, width=4)
     wild = (case.X * [1e4, 1, 1, 1, 1, 1] + [0, 1e4, 0, 0, 0, 0]).astype(dtype)
-    assert_certified(fit(wild, case.y, alpha=alpha, tol=1e-4), wild, case.y)
+    loose, tight = (fit(wild, case.y, alpha=alpha, tol=tol) for tol in (1e-4, 1e-6))
+    assert loose.result_.certified and tight.result_.certified
+    # At this scale the judge's repair of the intercept may give a wider bound than ours does at
+    # the same point, so its bound on the optimum comes from the tighter fit.
+    (objective, _), (best, gap) = (
+        certify(wild, case.y, each.coef_, each.intercept_, each.alpha_) for each in (loose, tight)
+    )
+    assert objective == pytest.approx(loose.result_.objective, rel=1e-5)
+    assert gap <= 1e-5
+    assert 1 - best * (1 - gap) / objective <= 1e-4
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
