@@ -37,6 +37,9 @@ class Split(NamedTuple):
 def split(name: str, options: argparse.Namespace) -> Split:
     """Dense features are centred, which changes only the intercept and speeds up ridge's L-BFGS."""
     X, y, _ = workloads.load(name, options)
+    if options.quick:  # Both parts need every class.
+        common = np.bincount(y)[y] >= 4
+        X, y = X[common], y[common]
     X = X if scipy.sparse.issparse(X) else X - X.mean(axis=0)
     return Split(*train_test_split(X, y, test_size=SETTINGS[name][2], stratify=y, random_state=0))
 
