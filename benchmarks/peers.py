@@ -55,13 +55,16 @@ def run_spams(X: np.ndarray, y: np.ndarray, alpha: float, cap: float, judge: Jud
             *arrays, False, lambda1=alpha, tol=TOL, max_it=iterations, **settings
         )
 
-    # It has no callback, so the cap becomes a number of iterations. The first ones backtrack.
-    first = timed(fista, 1)[0]
-    count = math.ceil(max(0.04 * cap / first, 2))
-    seconds, W = timed(fista, 1 + count)
-    if seconds < cap:
-        each = max(seconds - first, first / 5) / count
-        seconds, W = timed(fista, 1 + math.ceil((cap - first) / each))
+    # It has no callback, so the cap becomes a number of iterations. The first ones backtrack and
+    # are slow, so the number is extrapolated from the last two runs until one is long enough.
+    fewer, quicker, count = 1, timed(fista, 1)[0], 4
+    while True:
+        seconds, W = timed(fista, count)
+        if seconds > 0.9 * cap or judge(W) <= TOL:
+            break
+        each = max((seconds - quicker) / (count - fewer), seconds / count / 4)
+        wanted = 1.2 * cap if seconds > cap / 8 else cap / 5
+        fewer, quicker, count = count, seconds, count + math.ceil((wanted - seconds) / each)
     return Finish(seconds, judge(W))
 
 
