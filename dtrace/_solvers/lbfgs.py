@@ -75,8 +75,7 @@ def lbfgs(
 class _Pairs:
     """The inverse Hessian from steps S, changes of the gradient Y, and the preconditioner M.
 
-    This is the compact form of Byrd, Nocedal and Schnabel, "Representations of quasi-Newton
-    matrices and their use in limited memory methods". Keeping M Y in place of Y means that M is
+    It is in compact form, by tables of inner products. Keeping M Y in place of Y means that M is
     applied once an iteration.
     """
 
