@@ -65,6 +65,15 @@ class Loss(ABC):
     #: Whether the loss is a quadratic function of the scores.
     quadratic = False
 
+    @property
+    def loops(self) -> Any:
+        """A module of compiled loops that do the work of several of these methods, or None."""
+        return None
+
+    def compiled(self) -> "Loss":
+        """The same loss, with `loops` in every process that can load them."""
+        return self
+
     @abstractmethod
     def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Tally:
         """Sum the loss, and turn `scores` into the means P."""

@@ -1,5 +1,6 @@
 """The multinomial logistic loss, logsumexp(scores) - scores[y], for y a vector of class codes."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from dtrace._losses.base import Loss, Prior, Repair, Tally, ratio
 
 
 class Multinomial(Loss):
+    def compiled(self) -> Loss:
+        return CompiledMultinomial()
+
     def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Tally:
         scores -= scores.max(axis=1, keepdims=True)
         own = scores[np.arange(len(y)), y]
@@ -63,3 +67,18 @@ class Multinomial(Loss):
         # quite, so that the product stays invertible.
         scaled = D * h
         return scaled - 0.99 * prior.task_sums(scaled) * ratio(h, prior.task_sums(h))
+
+
+class CompiledMultinomial(Multinomial):
+    @property
+    def loops(self) -> Any:
+        return _load_loops()
+
+
+@cache
+def _load_loops() -> Any:
+    try:
+        from dtrace._losses import loops
+    except ImportError:  # Numba is missing, or does not support this NumPy.
+        return None
+    return loops

@@ -119,13 +119,16 @@ class Block:
         """X A."""
         return self.rows.X @ A[self.features]
 
-    def scores(self, W: Matrix, b: np.ndarray, projected: np.ndarray | None = None) -> np.ndarray:
-        """X W + b, where `projected` is X times W's left factor, if that is already known."""
-        if isinstance(W, LowRank):
-            Z = self.project(W.left) if projected is None else projected
-            scores = self.columns.scores(Z, W.right.T)
-        else:
-            scores = self.columns.scores(self.rows.X, W, self.features)
+    def products(self, W: Matrix, projected: np.ndarray | None = None) -> np.ndarray:
+        """X W, where `projected` is X times W's left factor, if that is already known."""
+        if not isinstance(W, LowRank):
+            return self.columns.scores(self.rows.X, W, self.features)
+        Z = self.project(W.left) if projected is None else projected
+        return self.columns.scores(Z, W.right.T)
+
+    def scores(self, W: Matrix, b: np.ndarray) -> np.ndarray:
+        """X W + b."""
+        scores = self.products(W)
         scores += b[self.columns.index]
         return scores
 

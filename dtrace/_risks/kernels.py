@@ -12,6 +12,7 @@ import numpy as np
 from dtrace._linalg import LowRank, Matrix
 from dtrace._losses import Loss, Repair, Tally
 from dtrace._risks.blocks import Block
+from dtrace._risks.rowwise import residuals, weigh
 
 Coefficients = tuple[Matrix, np.ndarray]
 # The least room for a block's cached projections, so that small problems always have some.
@@ -35,19 +36,16 @@ def sum_gradients(
     ]
     values = np.zeros(len(probes))
     for block in blocks:
-        rows = block.rows
         for (W, b), (tally, G, g, h) in zip(points, sums, strict=True):
-            scores = block.scores(W, b)
-            kept = None if order else scores - b[block.columns.index]
-            tally += loss.evaluate(scores, rows.y, rows.weight)
-            block.columns.add_sums(h, loss.variance(scores), rows.weight.astype(scores.dtype))
-            R = _residuals(loss, block, scores, g)
+            R = block.products(W)
+            kept = None if order else R.copy(order="K")
+            tally += residuals(loss, block, R, b, g, h)
             if kept is None:
                 block.add_gradient(G, R)
             else:
                 G += np.einsum("ij,ij->i", R, kept).sum(dtype=float)
         for probe, (W, b) in enumerate(probes):
-            values[probe] += loss.evaluate(block.scores(W, b), rows.y, rows.weight).value
+            values[probe] += residuals(loss, block, block.products(W), b, np.zeros(len(b))).value
     return [sums, values]
 
 
@@ -59,9 +57,8 @@ def sum_factor_gradients(
     left, right, g = np.zeros(W.left.shape), np.zeros(W.right.shape), np.zeros(len(b))
     for block in blocks:
         projected = block.project(W.left)
-        scores = block.scores(W, b, projected)
-        value += loss.evaluate(scores, block.rows.y, block.rows.weight).value
-        R = _residuals(loss, block, scores, g)
+        R = block.products(W, projected)
+        value += residuals(loss, block, R, b, g).value
         block.add_left_gradient(left, R, W.right)
         block.add_right_gradient(right, R, projected)
     return [value, left, right, g]
@@ -84,9 +81,8 @@ def sum_restricted_gradients(
             projected = block.project(W.left)
             if projected.nbytes <= max(block.rows.nbytes, PROJECTION_BYTES):
                 block.scratch["projections"] = support, projected
-        scores = block.scores(W, b, projected)
-        value += loss.evaluate(scores, block.rows.y, block.rows.weight).value
-        R = _residuals(loss, block, scores, g)
+        R = block.products(W, projected)
+        value += residuals(loss, block, R, b, g).value
         slopes += np.einsum("ij,ij->j", projected, block.columns.mix(R, atoms.right))
     return [value, slopes, g]
 
@@ -104,11 +100,10 @@ def sum_gradient_products(
     product = np.zeros((W.shape[1 if transposed else 0], vectors.shape[1]))
     g = np.zeros(len(b))
     for block in blocks:
-        scores = block.scores(W, b)
-        loss.evaluate(scores, block.rows.y, block.rows.weight)
+        R = block.products(W)
+        residuals(loss, block, R, b, g)
         if repair is not None:
-            scores += _repairs(loss, block, repair)
-        R = _residuals(loss, block, scores, g)
+            R += weigh(block, _repairs(loss, block, repair), g)
         if transposed:
             block.add_right_gradient(product, R, block.project(vectors))
         else:
@@ -116,21 +111,8 @@ def sum_gradient_products(
     return [product, g]
 
 
-def weigh(block: Block, R: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    """Multiply R by the rows' weights, in place, and add its columns to `sums`."""
-    if block.rows.weighted:
-        R *= block.rows.weight.astype(R.dtype)[:, None]
-    block.columns.add_sums(sums, R, np.ones(len(R), R.dtype))
-    return R
-
-
 def as_tally(sums: np.ndarray, weight: float) -> Tally:
     return Tally(*(sums / weight).tolist())
-
-
-def _residuals(loss: Loss, block: Block, means: np.ndarray, g: np.ndarray) -> np.ndarray:
-    loss.subtract_targets(means, block.rows.y)
-    return weigh(block, means, g)
 
 
 def _repairs(loss: Loss, block: Block, repair: Repair) -> np.ndarray:

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from dtrace._losses import Loss
 from dtrace._risks.blocks import Block, OwnColumns, SharedColumns
+from dtrace._risks.rowwise import loops_for
 
 
 @dataclass(frozen=True)
@@ -71,19 +72,26 @@ def sum_moments(
     task_weight = np.zeros(n_tasks)
     by_target = None if wide else np.zeros((n_features, n_columns))
     by_task = None if wide else np.zeros((n_features, n_tasks))
+    by_class = None
 
     for block in blocks:
         rows, features, columns = block.rows, block.features, block.columns
         sparse = scipy.sparse.issparse(rows.X)
         if origin is None:
             origin = np.zeros(n_features) if sparse else rows.X.mean(axis=0, dtype=float)
-        Z = rows.X.astype(float) if sparse else rows.X - origin
         Y = loss.targets(rows.y, columns.width)
         count, entries = count + len(rows), entries + rows.X.size
-        sums = rows.weight @ Z
-        first[features] += sums
         columns.add_sums(total, Y, rows.weight)
         np.add.at(task_weight, rows.task, rows.weight)
+        if n_tasks == 1 and not (wide or sparse) and (loops := loops_for(loss, block, rows.X)):
+            by_class = np.zeros((n_columns, n_features)) if by_class is None else by_class
+            y, weight = rows.y.astype(np.intp), rows.weight.astype(float)
+            loops.moments(rows.X, origin, y, weight, by_class, second)
+            continue
+
+        Z = rows.X.astype(float) if sparse else rows.X - origin
+        sums = rows.weight @ Z
+        first[features] += sums
         if by_target is not None and by_task is not None:
             columns.add_product(by_target, Z, Y * rows.weight[:, None], features)
             if isinstance(columns, SharedColumns):
@@ -95,7 +103,19 @@ def sum_moments(
         second[features] += rows.weight @ Z
 
     assert origin is not None
-    weight = float(task_weight.sum())
+    if by_class is not None and by_target is not None and by_task is not None:
+        by_target += by_class.T
+        by_task[:, 0] += by_class.sum(axis=0)
+        first += by_class.sum(axis=0)
     return Moments(
-        origin, count, entries, weight, first, second, total, task_weight, by_target, by_task
+        origin,
+        count,
+        entries,
+        float(task_weight.sum()),
+        first,
+        second,
+        total,
+        task_weight,
+        by_target,
+        by_task,
     )

@@ -15,8 +15,9 @@ from dtrace._risks.blocks import Block, cut
 from dtrace._risks.drawing import Lottery
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Frame
-from dtrace._risks.kernels import Coefficients, weigh
+from dtrace._risks.kernels import Coefficients
 from dtrace._risks.moments import sum_moments
+from dtrace._risks.rowwise import hessian_products
 from dtrace._risks.sweeps import LocalSweep
 
 # The eigendecomposition of a covariance this wide takes about a second.
@@ -96,8 +97,9 @@ class SampleHessian:
     def _sum_products(self, step: Coefficients, blocks: Iterable[Block]) -> list[Any]:
         G, g = np.zeros(self._whole.shape), np.zeros(self._whole.shape[1])
         for block in blocks:
-            R = self._whole.loss.hessian_product(self._at[id(block)][1], block.scores(*step))
-            block.add_gradient(G, weigh(block, R, g))
+            R = block.products(step[0])
+            hessian_products(self._whole.loss, block, R, step[1], g, self._at[id(block)][1])
+            block.add_gradient(G, R)
         return [G, g]
 
     def _sum_factor_products(self, W: LowRank, b: np.ndarray, blocks: Iterable[Block]) -> list[Any]:
@@ -106,10 +108,9 @@ class SampleHessian:
         for block in blocks:
             before, means = self._at[id(block)]
             projected = block.project(W.left)
-            change = block.scores(W, b, projected)
-            change -= before
-            R = weigh(block, self._whole.loss.hessian_product(means, change), g)
-            value += np.einsum("ij,ij->i", R, change).sum(dtype=float) / 2
+            R = block.products(W, projected)
+            R -= before
+            value += hessian_products(self._whole.loss, block, R, b, g, means) / 2
             block.add_left_gradient(left, R, W.right)
             block.add_right_gradient(right, R, projected)
         return [value, left, right, g]

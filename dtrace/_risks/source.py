@@ -12,7 +12,7 @@ from dtrace._data import Dataset
 from dtrace._data.schema import Examples
 from dtrace._engine import Engine
 from dtrace._losses import Loss
-from dtrace._risks.blocks import Block
+from dtrace._risks.blocks import FEW_COLUMNS, Block
 from dtrace._risks.drawing import Drawn, Lottery
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Frame, spread
@@ -26,6 +26,8 @@ COVARIANCE_ROWS = 10_000
 # A model on the sample pays if the sample is at most this share of the rows, yet has a row for
 # every two parameters of a solution of the usual rank.
 SAMPLE_SHARE, USUAL_RANK = 1 / 3, 32
+# Loading compiled loops costs each process about a second and 130 MB.
+COMPILED_SCORES, COMPILED_MEMORY = 2_000_000, 10**9
 
 
 @dataclass
@@ -50,6 +52,8 @@ class RiskSource:
 
     def __post_init__(self) -> None:
         self.engine.prepare(self.encoding)
+        if self._compiling_pays:
+            self.loss = self.loss.compiled()
 
     @property
     def sampled(self) -> bool:
@@ -63,6 +67,12 @@ class RiskSource:
         gram = whole if split is None else whole - left_out[split]
         _require_weight(gram.weight, whole.weight)
         return GramRisk(gram, fit_intercept=self.fit_intercept, standardize=self.standardize)
+
+    @property
+    def _compiling_pays(self) -> bool:
+        width = int(np.diff(self.encoding.schema.offsets).max())
+        large = width > FEW_COLUMNS and self.dataset.n_rows * width >= COMPILED_SCORES
+        return large and self.engine.memory >= COMPILED_MEMORY
 
     @cached_property
     def _grams(self) -> list[Gram]:
