@@ -10,8 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import dtrace
 from dtrace._engine import connect, local_cluster
+from dtrace._losses import Multinomial
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,10 @@ def peak_bytes() -> int:
 
 
 def warm_up() -> None:
-    """Imports are no part of a fit's time."""
+    """Imports are no part of a fit's time, and no peer is to meet BLAS's threads cold."""
     dtrace.LogisticRegression(client="threads").fit([[0.0], [1.0]], [0, 1])
+    _import_dtrace()
+    np.ones((1024, 1024), np.float32) @ np.ones((1024, 2048), np.float32)
 
 
 def capped_fit(model: Any, *data: Any, cap: float = float("inf")) -> tuple[Any, Any, float]:
@@ -92,6 +97,8 @@ def _new_process() -> ProcessPoolExecutor:
 def _import_dtrace() -> None:
     """A cluster in use has done its imports."""
     import dtrace._estimators  # noqa: F401
+
+    Multinomial().compiled().loops  # noqa: B018
 
 
 def _drive(address: str, store: Path, parameters: dict[str, Any], cap: float) -> tuple[Any, ...]:

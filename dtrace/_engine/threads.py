@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
@@ -10,6 +11,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import dask
+import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
@@ -51,7 +53,23 @@ def local_map(fn: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
 
 def submit(threads: int, fn: Callable[..., T], *args: Any) -> Future[T]:
     # The context carries NumPy's error state.
-    return _pool(threads, os.getpid()).submit(copy_context().run, fn, *args)
+    return _pool(threads, os.getpid()).submit(copy_context().run, _primed, fn, *args)
+
+
+def _primed(fn: Callable[..., T], *args: Any) -> T:
+    _prime_blas()
+    return fn(*args)
+
+
+def _prime_blas() -> None:
+    """Make one wide product, which takes 2 ms, unless this thread did so within the last second.
+
+    OpenBLAS's narrow float32 products can run at a third of their speed until a wide one has used
+    the same work buffer. Threads borrow buffers from a pool, so once would not reach them all.
+    """
+    if time.monotonic() > getattr(_this_thread, "primed_until", -np.inf):
+        np.zeros((256, 96), np.float32) @ np.zeros((96, 1024), np.float32)
+        _this_thread.primed_until = time.monotonic() + 1
 
 
 @cache
@@ -80,6 +98,7 @@ class _SerialBlas:
                 self._originals.setdefault(library.filepath, (library, library.num_threads))
                 library.set_num_threads(1)
             self._users += 1
+        _prime_blas()
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:

@@ -1,10 +1,15 @@
 """Matrices held whole or as factors, behind the same few functions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
+
+LARGE_FACTOR = 20_000
+# A Gram matrix with at most this condition number loses three digits of sixteen.
+WELL_CONDITIONED = 1e3
 
 
 @dataclass(frozen=True)
@@ -46,9 +51,9 @@ def svd(W: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if isinstance(W, LowRank):
         if W.width == 0:
             return W.left, np.zeros(0), W.right
-        (U, left), (V, right) = np.linalg.qr(W.left), np.linalg.qr(W.right)
+        (U, left), (V, right) = _qr(W.left), _qr(W.right)
         P, values, Q = svd(left @ right.T)
-        return U @ P, values, V @ Q
+        return U(P), values, V(Q)
     try:
         U, values, Vt = np.linalg.svd(W, full_matrices=False)
     except np.linalg.LinAlgError:  # The fast driver sometimes fails where this one does not.
@@ -72,3 +77,21 @@ def as_low_rank(W: Matrix) -> LowRank:
     selector = np.zeros((len(W), len(rows)))
     selector[rows, np.arange(len(rows))] = 1
     return LowRank(selector, W[rows].T.astype(float))
+
+
+def _qr(A: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    """A = Q R for an orthonormal Q, given as the product with it.
+
+    Columns that are far from dependent get there by their Gram matrix, in a quarter of the time.
+    """
+    if A.size >= LARGE_FACTOR and A.dtype == np.float64:
+        gram = A.T @ A
+        lengths = np.sqrt(gram.diagonal())
+        if np.all((lengths > 1e-100) & (lengths < 1e100)):
+            gram /= np.outer(lengths, lengths)
+            values = np.linalg.eigvalsh(gram)
+            if values[-1] < WELL_CONDITIONED * values[0]:
+                R = np.linalg.cholesky(gram).T * lengths
+                return lambda P: A @ scipy.linalg.solve_triangular(R, P), R
+    Q, R = np.linalg.qr(A)
+    return Q.__matmul__, R

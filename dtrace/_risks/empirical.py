@@ -115,11 +115,15 @@ class EmpiricalRisk(Risk):
         return found, (values / self.weight).tolist()
 
     def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
-        if not self.factors_pay(B.shape[1]):
-            return super().evaluate_factors(A, B, b)
         W, offset = self.frame.to_raw(LowRank(A, B), b, self.dtype)
         assert isinstance(W, LowRank)
-        sums = self.sweep(partial(kernels.sum_factor_gradients, self.loss, W, offset), "factors")
+        if self.factors_pay(W.width):
+            mapper = partial(kernels.sum_factor_gradients, self.loss, W, offset)
+            return self.factor_gradient(W, self.sweep(mapper, "factors"), self.weight)
+        mapper = partial(kernels.sum_gradients, self.loss, "C", [(dense(W), offset)], [])
+        [[tally, G, g, _]], _ = self.sweep(mapper, "gradient")
+        G = G.astype(self.dtype, copy=False)
+        sums = [tally[0], G @ W.right, G.T @ W.left, g]
         return self.factor_gradient(W, sums, self.weight)
 
     def factors_pay(self, width: int) -> bool:

@@ -11,9 +11,10 @@ from dtrace._solvers.base import Problem, Solver, State
 from dtrace._solvers.factors import Factors
 from dtrace._solvers.lbfgs import lbfgs
 
-NEW_ATOMS = 32
 # A wide model's new atoms may take this much memory at once.
 NEW_ATOM_BYTES = 2**25
+# Factors this large are corrected in the data's own precision, down to this gap.
+LARGE_FACTORS, FAR = 50_000, 0.05
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,12 @@ class BlockState(State):
 
 @dataclass(frozen=True)
 class BlockR1D(Solver[BlockState]):
-    """`corrections` is the number of restricted evaluations between two full gradients."""
+    """A step may double the rank, or raise it by `new_atoms`.
 
+    `corrections` is the number of restricted evaluations between two full gradients.
+    """
+
+    new_atoms: int = 32
     corrections: int = 12
 
     def start(self, problem: Problem, state: State) -> BlockState:
@@ -47,28 +52,32 @@ class BlockR1D(Solver[BlockState]):
         kept &= theta > 1e-9 * theta.max(initial=0)
         U, theta, V = U[:, kept], theta[kept], V[:, kept]
 
-        # 2. Add every new singular pair of -G above alpha, at half its Newton step.
-        most = min(max(NEW_ATOMS, len(theta)), max(NEW_ATOM_BYTES // (8 * sum(risk.shape)), 4))
+        # 2. Add every new singular pair of -G above alpha, at half its Newton step. Together they
+        #    may not promise to gain more than the whole loss, or a logistic one would overshoot.
+        room = max(NEW_ATOM_BYTES // (8 * sum(risk.shape)), 4)
+        most = min(max(self.new_atoms, len(theta)), room)
         left, values, right = leading_pairs(found.G, most, U, V)
-        left, values, right = (
-            -left[:, values > alpha],
-            values[values > alpha],
-            right[:, values > alpha],
-        )
+        new = values > alpha
+        left, values, right = -left[:, new], values[new], right[:, new]
         weights = state.boldness / 2 * (values - alpha) / curvatures(problem, left, right, found)
+        if 0 < found.value < (promised := weights @ (values - alpha)):
+            weights *= found.value / promised
         roots = np.sqrt(np.concatenate([theta, weights]))
         A, B = np.hstack([U, left]) * roots, np.hstack([V, right]) * roots
         del U, left
 
         # 3. Correct on this support, letting the atoms move: briefly while it grows as fast as it
         #    may, and at length once it has settled.
-        growing, settled = len(values) == most >= NEW_ATOMS, kept.all() and not len(values)
+        growing, settled = len(values) == most >= self.new_atoms, kept.all() and not len(values)
         effort = min(2 * state.effort, 4) if settled and gap > state.gap / 2 else state.effort
-        factors = Factors(problem, A, B, np.concatenate([slopes[kept], alpha - values]), found)
+        single = risk.epsilon > 1e-10 and gap > FAR and A.size + B.size >= LARGE_FACTORS
+        slopes = np.concatenate([slopes[kept], alpha - values])
+        factors = Factors(problem, A, B, slopes, found, np.float32 if single else np.float64)
+        del A
         ceiling = problem.objective(state) + risk.noise(problem.objective(state))
         x, value = lbfgs(
             factors.objective,
-            factors.pack(A, B, state.point.b),
+            factors.start(state.point.b),
             factors.precondition,
             evaluations=int(self.corrections * (0.5 if growing else 3 * effort if settled else 1)),
             noise=risk.noise,
@@ -79,7 +88,7 @@ class BlockR1D(Solver[BlockState]):
             return replace(state, boldness=state.boldness / 8)
 
         # 4. Return to orthonormal atoms, and take the full gradient there.
-        A, B, b = factors.unpack(x)
+        A, B, b = factors.unpack(x.astype(float, copy=False))
         U, theta, V = svd(LowRank(A, B))
         point = Point(LowRank(U * theta, V), b.copy(), float(theta.sum()))
         return BlockState(point, risk.evaluate(point), min(2 * state.boldness, 1.0), effort, gap)

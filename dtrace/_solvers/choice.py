@@ -30,6 +30,8 @@ from dtrace.penalties import (
 )
 from dtrace.penalties._blocks import BlockPenalty
 
+MANY_ATOMS = 160
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -113,9 +115,15 @@ def _proximal(setting: Setting) -> type[ProximalGradient]:
     return DualProximalGradient if _is_sparse_trace(setting) else ProximalGradient
 
 
+def _block_r1d(setting: Setting) -> AnySolver:
+    """Where each correction is a pass and atoms are cheap to find, growing slowly wastes passes."""
+    direct = not (setting.sampled or setting.wide or setting.gram)
+    return BlockR1D(new_atoms=MANY_ATOMS) if direct else on_sample(setting, BlockR1D())
+
+
 #: In order of preference: "auto" is the first that fits.
 METHODS: dict[str, Method] = {
-    "block-r1d": Method(lambda s: s.trace, lambda s: on_sample(s, BlockR1D()), wide=True),
+    "block-r1d": Method(lambda s: s.trace, _block_r1d, wide=True),
     # It leads only where its linear system has an exact inverse.
     "admm2": replace(_modelled(_is_sparse_trace, TwoCopyADMM()), preferred=lambda s: s.gram),
     "dual-prox": _modelled(_is_sparse_trace, DualProximalGradient()),

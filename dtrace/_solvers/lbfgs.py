@@ -24,14 +24,14 @@ def lbfgs(
     reduction: float = 0.0,
     ceiling: float = np.inf,
 ) -> tuple[np.ndarray, float]:
-    """The last point and its value.
+    """The last point and its value, for an objective that is never negative.
 
     It stops early once the gradient has shrunk by `reduction` since the value came below `ceiling`.
     """
     value, gradient = objective(x)
     eased = precondition(gradient)
     room = np.clip(MEMORY_BYTES // (2 * max(x.nbytes, 1)), FEWEST_PAIRS, MOST_PAIRS)
-    pairs = _Pairs(min(int(room), evaluations), len(x))
+    pairs = _Pairs(min(int(room), evaluations), x)
     length, target, direction, moved, retried = 1.0, None, None, False, False
     for remaining in reversed(range(evaluations - 1)):
         if direction is None:
@@ -41,6 +41,8 @@ def lbfgs(
                 target = -slope * reduction**2
             if not -slope > (target or 0):
                 break
+            if 0 < value < -slope:  # No step can gain more than the whole objective.
+                length = float(value / -slope)
 
         trial = x + length * direction
         new_value, new_gradient = objective(trial)
@@ -79,9 +81,9 @@ class _Pairs:
     applied once an iteration.
     """
 
-    def __init__(self, room: int, size: int) -> None:
+    def __init__(self, room: int, like: np.ndarray) -> None:
         self.scale = 1.0
-        self._S, self._MY = np.empty((2, room, size))
+        self._S, self._MY = np.empty((2, room, len(like)), like.dtype)
         self._SY, self._YMY = np.zeros((2, room, room))
         self._added = 0
 
@@ -106,4 +108,5 @@ class _Pairs:
         first = dtrsv(SY, (S @ gradient)[by_age])
         left = SY.diagonal() * first + self.scale * (YMY @ first - (MY @ gradient)[by_age])
         second, by_row = dtrsv(SY, left, trans=1), np.argsort(by_age)
-        return self.scale * (first[by_row] @ MY - eased) - second[by_row] @ S
+        first, second = (each[by_row].astype(S.dtype) for each in (first, second))
+        return self.scale * (first @ MY - eased) - second @ S
