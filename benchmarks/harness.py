@@ -6,9 +6,12 @@ import re
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
+#: Does something, and returns the seconds that count.
+Trial = Callable[[], float]
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 
 
@@ -27,6 +30,16 @@ def timed(work: Callable[..., T], *args: Any) -> tuple[float, T]:
     started = time.perf_counter()
     result = work(*args)
     return time.perf_counter() - started, result
+
+
+def clock(work: Callable[..., object], *args: Any) -> Trial:
+    return lambda: timed(work, *args)[0]
+
+
+def in_turns(*trials: Trial, turns: int = 3) -> list[float]:
+    """Mean times. Best times would favour the shorter trial on a machine whose speed drifts."""
+    times = [[trial() for trial in trials] for _ in range(turns)]
+    return [fmean(each) for each in zip(*times, strict=True)]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,19 +1,16 @@
-"""How close fits and passes come to what the machine allows, and how they scale.
-
-The two sides of a ratio take turns, and their mean times are compared. Best times would favour the
-shorter side on a machine whose speed drifts.
-"""
+"""How close fits and passes come to what the machine allows, and how they scale."""
 
 import argparse
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import dask
 import numpy as np
@@ -23,24 +20,15 @@ from threadpoolctl import threadpool_limits
 
 import dtrace
 from benchmarks import workloads
-from benchmarks.harness import machine, publish, table, timed
+from benchmarks.harness import Trial, clock, in_turns, machine, publish, table, timed
 from benchmarks.running import in_new_process, on_cluster, warm_up
 from dtrace._engine import local_map, local_threads
-from dtrace._risks import Point
+from dtrace._risks import Point, source
 from dtrace.datasets import make_embeddings
 from dtrace.penalties import Trace
 
 Row = list[Any]
-#: Does something, and returns the seconds that count.
-Trial = Callable[[], float]
-
-
-def clock(work: Callable[..., object], *args: Any) -> Trial:
-    return lambda: timed(work, *args)[0]
-
-
-def in_turns(*trials: Trial, turns: int = 3) -> list[float]:
-    return np.mean([[trial() for trial in trials] for _ in range(turns)], axis=0).tolist()
+PLAIN = "the same, without the `fast` extra"
 
 
 def bare_passes(X: np.ndarray, K: int) -> tuple[Trial, Trial]:
@@ -63,9 +51,15 @@ def bare_passes(X: np.ndarray, K: int) -> tuple[Trial, Trial]:
     return by_blas, by_blocks
 
 
-def against_bare(what: str, trial: Trial, X: np.ndarray, K: int, turns: int) -> Row:
-    seconds, *bare = in_turns(trial, *bare_passes(X, K), turns=turns)
-    return _ratio(what, "a bare pass", seconds, min(bare))
+def against_bare(trials: dict[str, Trial], X: np.ndarray, K: int, turns: int) -> Iterator[Row]:
+    *times, by_blas, by_blocks = in_turns(*trials.values(), *bare_passes(X, K), turns=turns)
+    for what, seconds in zip(trials, times, strict=True):
+        yield _ratio(what, "a bare pass", seconds, min(by_blas, by_blocks))
+
+
+def uncompiled() -> Any:
+    """A context, or a decorator, under which fits begin as if numba were not installed."""
+    return patch.object(source, "COMPILED_SCORES", np.inf)
 
 
 @contextmanager
@@ -81,12 +75,13 @@ def gradient_pass(X: Any, y: Any = None) -> Iterator[tuple[Trial, Any]]:
 def fits_and_passes(options: argparse.Namespace) -> Iterator[Row]:
     X, y, ratio = workloads.load("tall", options)
     fit = clock(dtrace.LogisticRegression(alpha_ratio=ratio).fit, X, y)
-    yield against_bare("a whole fit of `tall`", fit, X, y.max() + 1, turns=3)
-    for name, turns in {"tall": 5, "tall-1000": 2}.items():
+    trials = {"a whole fit of `tall`": fit, PLAIN: uncompiled()(fit)}
+    yield from against_bare(trials, X, y.max() + 1, turns=5)
+    for name, turns in {"tall": 8, "tall-1000": 3}.items():
         X, y, _ = workloads.load(name, options)
-        with gradient_pass(X, y) as (cached, _):
-            what = f"a gradient pass over cached chunks of `{name}`"
-            yield against_bare(what, cached, X, y.max() + 1, turns)
+        with gradient_pass(X, y) as (cached, _), uncompiled(), gradient_pass(X, y) as (plain, _):
+            trials = {f"a gradient pass over cached chunks of `{name}`": cached, PLAIN: plain}
+            yield from against_bare(trials, X, y.max() + 1, turns)
 
 
 def streaming(store: Path) -> Row:
@@ -97,7 +92,7 @@ def streaming(store: Path) -> Row:
         gradient_pass(dataset) as (streamed, engine),
     ):
         read = partial(engine.map_reduce, lambda chunks: sum(1 for _ in chunks), max, name="read")
-        both, computing, reading = in_turns(streamed, cached, clock(read), turns=5)
+        both, computing, reading = in_turns(streamed, cached, clock(read), turns=8)
     longer = "reading" if reading > computing else "computing"
     against = f"{longer} alone (the other: {min(reading, computing):.2f} s)"
     return _ratio("a streamed pass of `tall`", against, both, max(reading, computing))
@@ -116,8 +111,7 @@ def scaling(store: Path, ratio: float) -> Iterator[Row]:
             os.sched_setaffinity(0, cores)
 
     local = partial(in_new_process, _local, store, ratio)
-    two, threads = in_turns(partial(cluster, 2), local)
-    one, pinned = cluster(1), one_core()
+    two, threads, one, pinned = in_turns(partial(cluster, 2), local, partial(cluster, 1), one_core)
     yield _ratio("`tall` on two workers", "on local threads", two, threads)
     yield _ratio("`tall` on one worker", "on two", one, two)
     yield _ratio("the same, with the driver confined to that worker's core", "on two", pinned, two)

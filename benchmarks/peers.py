@@ -19,7 +19,7 @@ from benchmarks.running import warm_up
 TOL = 1e-3
 WORKLOADS = ["letter", "paper", "paper-light", "fashion", "tall"]
 # A peer is stopped after this many seconds, or at this multiple of our time if that is longer.
-CAP, LEAST_MULTIPLE = 240, 12
+CAP, LEAST_MULTIPLE = 150, 12
 Judge = Callable[[np.ndarray], float]
 
 

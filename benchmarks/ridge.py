@@ -14,12 +14,14 @@ from sklearn.model_selection import train_test_split
 
 import dtrace
 from benchmarks import workloads
-from benchmarks.harness import publish, table, timed
+from benchmarks.harness import clock, in_turns, publish, table, timed
 from benchmarks.running import warm_up
 
 #: Ridge's C, our alpha_ratio, and the share of the rows held out.
 SETTINGS = {"tall": (3, 0.004, 0.1), "omniglot": (0.3, 0.1, 0.25), "clinc": (300, 0.003, 0.25)}
-TOLERANCES = (0.9, 0.75, 0.5, 0.1, 0.01)
+TOLERANCES = (0.9, 0.75, 0.6, 0.5, 0.1, 0.01)
+# A race of fewer seconds than this is run three more times, for its mean.
+SHORT = 30
 # The best C is the inverse of a prior's precision, which more rows would hardly change.
 TUNING_ROWS = 45_000
 
@@ -53,6 +55,8 @@ def compare(name: str, data: Split) -> list[Any]:
         ours, _ = timed(model.fit, data.X, data.y)
         if (loss := data.loss(model)) <= to_beat:
             break
+    if theirs + ours < SHORT:
+        theirs, ours = in_turns(*(clock(each.fit, data.X, data.y) for each in (ridge, model)))
     row = [f"`{name}`", f"{C:g}", f"{to_beat:.3f}", theirs, ratio, tol, f"{loss:.3f}", ours]
     print(*row, sep="  ", flush=True)
     return [*row, f"{theirs / ours:.1f}" if loss <= to_beat else "not matched"]

@@ -5,7 +5,7 @@ import sys
 
 from benchmarks import workloads
 
-PARTS = ("solvers", "peers", "limits", "ridge", "lasso", "sparse_logistic", "passes")
+PARTS = ("passes", "limits", "ridge", "solvers", "peers", "lasso", "sparse_logistic")
 
 
 def main() -> None:

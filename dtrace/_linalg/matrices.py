@@ -51,9 +51,9 @@ def svd(W: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if isinstance(W, LowRank):
         if W.width == 0:
             return W.left, np.zeros(0), W.right
-        (U, left), (V, right) = _qr(W.left), _qr(W.right)
+        (to_left, left), (to_right, right) = _qr(W.left), _qr(W.right)
         P, values, Q = svd(left @ right.T)
-        return U(P), values, V(Q)
+        return to_left(P), values, to_right(Q)
     try:
         U, values, Vt = np.linalg.svd(W, full_matrices=False)
     except np.linalg.LinAlgError:  # The fast driver sometimes fails where this one does not.

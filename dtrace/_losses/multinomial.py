@@ -1,6 +1,9 @@
 """The multinomial logistic loss, logsumexp(scores) - scores[y], for y a vector of class codes."""
 
+import logging
+import os
 from functools import cache
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -9,6 +12,8 @@ import scipy.special
 
 from dtrace._losses import logistic
 from dtrace._losses.base import Loss, Prior, Repair, Tally, ratio
+
+logger = logging.getLogger(__name__)
 
 
 class Multinomial(Loss):
@@ -77,8 +82,11 @@ class CompiledMultinomial(Multinomial):
 
 @cache
 def _load_loops() -> Any:
+    if find_spec("numba") is None or os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+        return None
     try:
         from dtrace._losses import loops
-    except ImportError:  # Numba is missing, or does not support this NumPy.
+    except Exception as error:  # Numba may have come with another package, in any version.
+        logger.warning("numba cannot compile dtrace's loops, so NumPy does their work: %s", error)
         return None
     return loops

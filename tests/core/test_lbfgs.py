@@ -15,7 +15,7 @@ def positive_definite(rng, size):
 @pytest.mark.parametrize("count", [0, 1, 4, 5, 11])
 def test_the_direction_is_that_of_the_textbook_update_with_the_newest_pairs(count):
     rng = np.random.default_rng(count)
-    M, gradient, pairs = positive_definite(rng, 9), rng.standard_normal(9), _Pairs(4, 9)
+    M, gradient, pairs = positive_definite(rng, 9), rng.standard_normal(9), _Pairs(4, np.zeros(9))
     steps = rng.standard_normal((count, 9))
     history = [(s, positive_definite(rng, 9) @ s) for s in steps]
     for s, y in history:
@@ -52,3 +52,18 @@ def test_an_early_stop_waits_for_the_value_to_come_below_the_ceiling():
         )[1]
 
     assert reached(reduction=0.5) > 1 > reached(reduction=0.5, ceiling=1)
+
+
+def test_a_flat_start_does_not_throw_the_first_step_far_past_the_minimum():
+    """One class in a thousand: Newton's step in its score is 1,000, where 14 would do."""
+    trials = []
+
+    def objective(x):
+        trials.append(x[0])
+        value = np.logaddexp(0, np.log(999) - x[0]) + 1e-4 * x[0] ** 2 / 2
+        return value, 1e-4 * x - 999 / (999 + np.exp(x))
+
+    x, _ = lbfgs(objective, np.zeros(1), lambda g: 1e3 * g, evaluations=20, noise=lambda _: 0)
+    best = scipy.optimize.minimize_scalar(lambda t: objective(np.array([t]))[0], (5, 15, 30)).x
+    assert x[0] == pytest.approx(best, rel=1e-3)
+    assert trials[1] < best

@@ -1,0 +1,129 @@
+"""The compiled loops against SciPy and NumPy, and fits with and without them."""
+
+import os
+import subprocess
+import sys
+
+import dask
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import log_softmax
+
+import dtrace
+from benchmarks.judge import certify
+from dtrace._linalg import LowRank
+from dtrace._risks import Point, source
+from dtrace.datasets import make_embeddings
+from dtrace.penalties import Trace
+
+pytest.importorskip("numba")
+from dtrace._losses import loops
+
+
+def single(*arrays):
+    return [np.array(each, np.float32) for each in arrays]
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 99), st.integers(1, 150), st.sampled_from([0.01, 1, 30, 1e4]))
+def test_the_loops_agree_with_scipy_in_float64(seed, K, spread):
+    rng = np.random.default_rng(seed)
+    scores, step = single(*rng.standard_normal((2, 9, K)) * [[[spread]], [[1]]])
+    b, weight = single(rng.standard_normal(K), rng.random(9) * rng.integers(2, size=9))
+    y, (sums, variances) = rng.integers(K, size=9), np.zeros((2, K), np.float32)
+    logs = log_softmax((scores + b).astype(float), axis=1)
+    P = np.exp(logs)
+
+    losses = loops.residuals(scores, b, y, weight, sums, variances)
+    R = weight[:, None] * (P - np.eye(K)[y])
+    np.testing.assert_allclose(losses, -logs[np.arange(9), y], rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(scores, R, atol=1e-6)
+    np.testing.assert_allclose(sums, R.sum(axis=0), atol=2e-6)
+    np.testing.assert_allclose(variances, weight @ (P * (1 - P)), atol=2e-6)
+
+    s, sums[:] = (step + b).astype(float), 0
+    R = np.array(
+        [w * (np.diag(p) - np.outer(p, p)) @ x for w, p, x in zip(weight, P, s, strict=True)]
+    )
+    squares = loops.hessian_products(step, b, *single(P), weight, sums)
+    np.testing.assert_allclose(step, R, atol=5e-6)
+    np.testing.assert_allclose(sums, R.sum(axis=0), atol=1e-5)
+    assert squares == pytest.approx(np.vdot(R, s), abs=1e-5)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("column", [0, 3, 40, 69])
+def test_a_score_that_overflowed_shows_in_its_rows_loss(column, bad):
+    scores, (b, *sums) = np.zeros((2, 70), np.float32), np.zeros((3, 70), np.float32)
+    scores[0, column] = bad
+    losses = loops.residuals(scores, b, np.array([3, 3]), np.ones(2, np.float32), *sums)
+    assert np.isfinite(losses).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "tasks", "wide"])
+def test_a_risk_is_the_same_with_the_loops_as_without(form, monkeypatch):
+    X, y = make_embeddings(9_000, 12, 70)
+    X.flags.writeable = False
+    rng = np.random.default_rng(0)
+    weight, task = rng.random(len(y)), np.arange(len(y)) % 2 if form == "tasks" else None
+    X = scipy.sparse.csr_array(X) if form == "sparse" else X
+    calls, residuals = [], loops.residuals
+    monkeypatch.setattr(loops, "residuals", lambda *args: calls.append(1) or residuals(*args))
+
+    def measure(threshold):
+        monkeypatch.setattr(source, "COMPILED_SCORES", threshold)
+        model = dtrace.LogisticRegression(standardize=True)
+        with model._training(X, y, weight, task, [Trace()]) as job:
+            job.begin({})
+            risk, rng = job.source.risk(), np.random.default_rng(1)
+            A, B = (0.3 * rng.standard_normal((side, 2)) for side in risk.shape)
+            point = Point(LowRank(A, B), risk.null_point().b)
+            found = risk.evaluate(point)
+            gradients = found.G, risk.dual(point, found).G, risk.null_gradient()
+            numbers = [*found.tally, found.g, found.curvature, found.alignment, risk.frame.scale]
+            numbers += [*(G @ B for G in gradients), *risk.evaluate_factors(A, B, point.b)]
+            if form != "wide":
+                hessian = risk.sample.hessian(risk.sample.first_size, point)
+                numbers += [
+                    *hessian.product(A @ B.T, B[:, 0]),
+                    *hessian.half_square(A, -B, point.b),
+                ]
+            return numbers
+
+    with dask.config.set({"dtrace.dense-bytes": 100} if form == "wide" else {}):
+        plain = measure(np.inf)
+        assert not calls
+        for mine, theirs in zip(measure(0), plain, strict=True):
+            np.testing.assert_allclose(mine, theirs, rtol=1e-5, atol=2e-6)
+    assert calls
+
+
+def test_a_large_fit_with_few_rows_is_certified():
+    """It is large enough for the loops, and for corrections in float32."""
+    X, y = make_embeddings(5_000, 150, 420)
+    model = dtrace.LogisticRegression(alpha_ratio=0.03, tol=1e-3).fit(X, y)
+    assert certify(X, y, model.coef_, model.intercept_, model.alpha_)[1] <= 1e-3
+
+
+FIT = """
+import logging, sys, dtrace, dtrace.datasets, dtrace._risks.source
+logging.basicConfig()
+dtrace._risks.source.COMPILED_SCORES = 0
+model = dtrace.LogisticRegression().fit(*dtrace.datasets.make_embeddings(500, 8, 90))
+print(model.result_.certified, "dtrace._losses.loops" in sys.modules)
+"""
+
+
+@pytest.mark.parametrize("numba", ["working", "broken", "disabled"])
+def test_a_fit_falls_back_on_numpy_if_numba_is_of_no_use(numba, tmp_path):
+    if numba == "broken":
+        (tmp_path / "numba.py").write_text("raise ImportError('needs another NumPy')")
+    environment = os.environ | {"NUMBA_DISABLE_JIT": str(int(numba == "disabled"))}
+    run = subprocess.run(
+        [sys.executable, "-c", FIT], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert run.stdout.split() == ["True", str(numba == "working")]
+    assert ("needs another NumPy" in run.stderr) == (numba == "broken")
