@@ -26,7 +26,7 @@ COVARIANCE_ROWS = 10_000
 # A model on the sample pays if the sample is at most this share of the rows, yet has a row for
 # every two parameters of a solution of the usual rank.
 SAMPLE_SHARE, USUAL_RANK = 1 / 3, 32
-# Loading compiled loops costs each process about a second and 130 MB.
+# Loading compiled loops costs each process about a second and 120 MB.
 COMPILED_SCORES, COMPILED_MEMORY = 2_000_000, 10**9
 
 
