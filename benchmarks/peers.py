@@ -163,7 +163,7 @@ def main() -> None:
         rows.append([f"`{name}`", ours, f"{ours.gap:.1e}", *peers, lead])
         print(*rows[-1], sep="  ", flush=True)
     header = ["workload", "dtrace, s", "its gap", "SPAMS, s", "copt, s", "times as fast"]
-    mean = f"The geometric mean is at least {np.exp(np.log(leads).mean()):.1f}, on {machine()}."
+    mean = f"The geometric mean is {np.exp(np.log(leads).mean()):.1f}, on {machine()}."
     publish("peers", f"{table(header, rows)}\n\n{mean}", write=options.write)
     if options.write:
         draw_finishes(finishes)
