@@ -12,11 +12,11 @@ from scipy import sparse
 from dtrace._cli import terminal
 from dtrace._cli.scoring import datasets_for
 from dtrace._data import Rows
-from dtrace._estimators import metrics
-from dtrace._estimators.predictor import Predictor
 from dtrace._importer import Options
 from dtrace._importer.labels import Labels
 from dtrace._importer.names import listed
+from dtrace._models import metrics
+from dtrace._models.predictor import Predictor
 
 _TOP = 5
 _BINS = 2**16

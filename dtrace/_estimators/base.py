@@ -11,13 +11,16 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted
 
 from dtrace._data import Dataset, Rows, as_dataset
+from dtrace._data.location import Location
 from dtrace._engine import Engine
 from dtrace._engine.lazy import map_lazily
-from dtrace._estimators import metrics
-from dtrace._estimators.archive import PathOrUrl
-from dtrace._estimators.predictor import Predictor
-from dtrace._estimators.training import Fit
+from dtrace._estimators.saving import as_saved
+from dtrace._formats import model as model_file
+from dtrace._formats.archive import PathOrUrl
 from dtrace._linalg import dense
+from dtrace._models import metrics
+from dtrace._models.fit import Fit
+from dtrace._models.predictor import Predictor
 from dtrace._solvers import Result
 
 T = TypeVar("T")
@@ -75,10 +78,8 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def save(self, path: PathOrUrl, *, storage_options: dict[str, Any] | None = None) -> None:
         """Write the model to one file, atomically. `dtrace.load` reads it."""
-        from dtrace._estimators.saved import save
-
         check_is_fitted(self)
-        save(self, path, storage_options)
+        model_file.write(Location.of(path, storage_options), as_saved(self))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit")

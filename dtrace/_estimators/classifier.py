@@ -8,8 +8,8 @@ from sklearn.base import ClassifierMixin
 from sklearn.exceptions import DataConversionWarning
 
 from dtrace._data.schema import Kind
-from dtrace._estimators.archive import PathOrUrl
 from dtrace._estimators.fitting import OneAlpha, Trainable
+from dtrace._formats.archive import PathOrUrl
 from dtrace.penalties import Penalty
 
 

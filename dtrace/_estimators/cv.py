@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dtrace._estimators.archive import PathOrUrl
 from dtrace._estimators.classifier import Classifier
 from dtrace._estimators.regressor import Regressor
 from dtrace._estimators.search import AlphaSearch
+from dtrace._formats.archive import PathOrUrl
 from dtrace.penalties import Penalty
 
 

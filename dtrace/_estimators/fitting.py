@@ -13,8 +13,8 @@ from dtrace._data import Dataset, as_dataset
 from dtrace._data.schema import Kind, Schema
 from dtrace._estimators import parameters
 from dtrace._estimators.base import LinearModel
-from dtrace._estimators.monitor import Observer
-from dtrace._estimators.training import DataRisk, Training
+from dtrace._jobs.monitor import Observer
+from dtrace._jobs.training import DataRisk, Training
 from dtrace._linalg import dense
 from dtrace._risks import Point
 from dtrace._solvers import Result

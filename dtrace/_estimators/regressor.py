@@ -5,8 +5,8 @@ from typing import Any
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from dtrace._data.schema import Kind
-from dtrace._estimators.archive import PathOrUrl
 from dtrace._estimators.fitting import OneAlpha, Trainable
+from dtrace._formats.archive import PathOrUrl
 from dtrace.penalties import Penalty
 
 

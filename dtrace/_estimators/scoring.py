@@ -12,9 +12,9 @@ from sklearn.metrics import get_scorer
 from dtrace._data import Rows
 from dtrace._data.folds import TEST, Folds
 from dtrace._engine import Engine
-from dtrace._estimators import metrics
-from dtrace._estimators.predictor import Predictor
-from dtrace._estimators.training import Fit
+from dtrace._models import metrics
+from dtrace._models.fit import Fit
+from dtrace._models.predictor import Predictor
 
 DEFAULTS = {
     "classes": "neg_log_loss",

@@ -15,10 +15,11 @@ from dtrace._engine import Engine
 from dtrace._estimators.base import check_features
 from dtrace._estimators.fitting import Trainable, warn_if_short
 from dtrace._estimators.paths import grid
-from dtrace._estimators.profiles import summarise_path
 from dtrace._estimators.scoring import Scoring
 from dtrace._estimators.splits import make_folds
-from dtrace._estimators.training import Fit, Training
+from dtrace._jobs.training import Training
+from dtrace._models.fit import Fit
+from dtrace._models.profiles import summarise_path
 from dtrace._solvers import Result
 from dtrace.penalties import Penalty, _registry
 

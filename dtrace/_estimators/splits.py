@@ -11,7 +11,7 @@ from sklearn.model_selection import check_cv
 
 from dtrace._data import Rows
 from dtrace._data.folds import TEST, TRAIN, Folds, ListedFolds, StratifiedFolds, take_census
-from dtrace._estimators.training import Training
+from dtrace._jobs.training import Training
 
 
 def make_folds(cv: Any, groups: Any, training: Training) -> Folds:

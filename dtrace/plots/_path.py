@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from dtrace._estimators.profiles import MAX_LINES, summarise_path
 from dtrace._linalg import LowRank
+from dtrace._models.profiles import MAX_LINES, summarise_path
 from dtrace.plots._drawing import (
     Display,
     alpha_axis,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dtrace._estimators.profiles import feature_strengths
+from dtrace._models.profiles import feature_strengths
 from dtrace._version import __version__
 from dtrace.plots._convergence import ConvergenceDisplay
 from dtrace.plots._drawing import check_model

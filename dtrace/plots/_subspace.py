@@ -10,8 +10,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.transforms import Bbox
 from numpy.typing import ArrayLike
 
-from dtrace._estimators.predictor import principal
 from dtrace._linalg import LowRank
+from dtrace._models.predictor import principal
 from dtrace.plots._drawing import PLAIN, Display, check_model, say, shorten
 
 # With more points than this, dots would hide each other, so their density is drawn.

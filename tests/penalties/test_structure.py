@@ -12,7 +12,7 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import dtrace
 from dtrace.penalties import KQTrace, LatentGroup, Penalty, SparsePCA, SparsePlusLowRank
-from tests.atoms.norms import L1_WEIGHT, case_of
+from tests.penalties.norms import L1_WEIGHT, case_of
 from tests.reference import Case, assert_honest, make_case
 
 

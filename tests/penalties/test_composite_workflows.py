@@ -84,7 +84,7 @@ def test_each_fold_is_a_fit_of_its_own(name):
 )
 def test_an_interrupted_fit_goes_on_from_its_checkpoint(name, solver, tmp_path, monkeypatch):
     # Steps on a Gram matrix are otherwise saved only every few seconds.
-    monkeypatch.setattr("dtrace._estimators.checkpoint._IDLE_SECONDS", -1.0)
+    monkeypatch.setattr("dtrace._formats.checkpoint._IDLE_SECONDS", -1.0)
     model, X, y = prepare(name, solver=solver, tol=1e-8)
     whole = clone(model).fit(X, y)
     records = []

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import dtrace
-from dtrace._estimators import checkpoint, saved
+from dtrace._formats import checkpoint
+from dtrace._formats import model as saved
 from dtrace.penalties import LatentGroup, SparsePlusLowRank, SparseTrace
 from tests.reference import make_case
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from dtrace._estimators.checkpoint import Checkpoint
-from dtrace._estimators.predictor import Predictor
-from dtrace._estimators.progress import Show
+from dtrace._formats.checkpoint import Checkpoint
+from dtrace._jobs.progress import Show
+from dtrace._models.predictor import Predictor
 from dtrace._risks import Meter, Point
 from dtrace._solvers import Problem, Progress, Record, State
 

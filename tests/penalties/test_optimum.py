@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, MultiTaskLasso
 
 import dtrace
-from tests.atoms.norms import PENALTIES, case_of, norm, optimum
+from tests.penalties.norms import PENALTIES, case_of, norm, optimum
 from tests.reference import Case, make_case
 
 ALPHA, RADIUS = 0.06, 1.2

@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import dtrace
 from dtrace.penalties import KQTrace
-from tests.atoms.norms import PENALTIES, case_of, optimum
+from tests.penalties.norms import PENALTIES, case_of, optimum
 
 ALL = {name: PENALTIES[name][0] for name in ("l1", "group", "latent", "additive", "oracle")}
 ALL["kq"] = KQTrace(2, 2)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import dtrace
-from dtrace._estimators import progress
+from dtrace._jobs import progress
 from dtrace._solvers import Record
 
 X = np.random.default_rng(0).normal(size=(40, 3))

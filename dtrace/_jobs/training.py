@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,11 +12,12 @@ from dtrace._data import Dataset
 from dtrace._data.folds import Folds
 from dtrace._data.schema import Kind
 from dtrace._engine import Engine
-from dtrace._estimators import planning, progress
-from dtrace._estimators.checkpoint import Checkpoint, exit_on_sigterm
-from dtrace._estimators.monitor import Monitor, Observer, Stopwatch
-from dtrace._estimators.predictor import LOSS_OF, Predictor, principal
+from dtrace._formats.checkpoint import Checkpoint, exit_on_sigterm
+from dtrace._jobs import planning, progress
+from dtrace._jobs.monitor import Monitor, Observer, Stopwatch
 from dtrace._linalg import dense, svd
+from dtrace._models.fit import Fit
+from dtrace._models.predictor import LOSS_OF, Predictor, principal
 from dtrace._risks import EmpiricalRisk, GramRisk, Meter, Point, RiskSource
 from dtrace._solvers import (
     Problem,
@@ -32,23 +32,6 @@ from dtrace.penalties import Penalty, Trace, _registry
 
 T = TypeVar("T")
 DataRisk = EmpiricalRisk | GramRisk
-
-
-@dataclass(frozen=True)
-class Fit:
-    """One solution, ready to become a fitted estimator.
-
-    `point` is in the solver's frame, with its parts under the `penalty` of this fingerprint.
-    `summands` add up to the predictor's W, for a penalty that splits it.
-    """
-
-    predictor: Predictor
-    alpha: float
-    alpha_max: float
-    result: Result
-    point: Point | None = None
-    penalty: str = ""
-    summands: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 class Training:

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from dtrace._data import Rows
-from dtrace._estimators.predictor import LOSS_OF, Predictor
 from dtrace._losses.base import ratio
+from dtrace._models.predictor import LOSS_OF, Predictor
 
 #: Weighted sums by name. Those of different chunks add up.
 Sums = dict[str, np.ndarray]

@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dtrace._data.location import Location
-from dtrace._estimators import archive
+from dtrace._formats import archive
 from dtrace._losses import Loss, Tally
 from dtrace._risks import EmpiricalRisk, Meter, Risk
 from dtrace._risks.empirical import LazyGradient

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dtrace._estimators.predictor import Predictor
 from dtrace._linalg import LowRank, svd
+from dtrace._models.predictor import Predictor
 
 MAX_LINES = 50
 
