@@ -3,6 +3,15 @@
 from dtrace._engine.connect import connect, local_cluster
 from dtrace._engine.engine import Engine
 from dtrace._engine.errors import ClusterError
+from dtrace._engine.limits import driver_memory
 from dtrace._engine.threads import local_map, local_threads
 
-__all__ = ["ClusterError", "Engine", "connect", "local_cluster", "local_map", "local_threads"]
+__all__ = [
+    "ClusterError",
+    "Engine",
+    "connect",
+    "driver_memory",
+    "local_cluster",
+    "local_map",
+    "local_threads",
+]

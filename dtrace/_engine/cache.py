@@ -1,12 +1,12 @@
 """Decoded chunks, kept within a memory budget that all the fits in a process share."""
 
 import threading
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 from weakref import WeakSet
 
 import psutil
+
+from dtrace._engine.limits import driver_memory
 
 # Dask workers spill at 60% of their limit. The rest is room for models, sums and chunks in flight.
 _CACHE_FRACTION = 0.5
@@ -80,17 +80,10 @@ def default_budget(memory_limit: int | None, threads: int, chunk_bytes: int) -> 
     if memory_limit:
         spare = _CACHE_FRACTION * memory_limit - other_uses
     else:
-        reachable = min(resident + psutil.virtual_memory().available, _container_limit())
+        reachable = min(resident + psutil.virtual_memory().available, driver_memory())
         spare = _CACHE_FRACTION * (reachable - other_uses)
     return max(0, int(spare) - _CHUNKS_IN_FLIGHT * threads * chunk_bytes)
 
 
 def _total() -> int:
     return sum(cache.nbytes for cache in _caches)
-
-
-def _container_limit() -> float:
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            return int(Path("/sys/fs/cgroup", name).read_text())
-    return float("inf")

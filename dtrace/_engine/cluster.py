@@ -31,6 +31,8 @@ logger = logging.getLogger(__name__)
 _FAN_IN = 4
 # Chance does not kill the holder of one chunk this often in one round: the work itself does.
 _MOST_LOSSES = 16
+# The cost of a round that computes nothing, from docs/cost.md.
+_ROUND_SECONDS, _TASK_SECONDS = 0.018, 0.0027
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,10 @@ class ClusterBackend:
     def memory(self) -> float:
         members = self._crew.members.values()
         return min((member.memory_limit / member.threads for member in members), default=np.inf)
+
+    @property
+    def round_seconds(self) -> float:
+        return _ROUND_SECONDS + _TASK_SECONDS * self.threads
 
     def prepare(self, fn: Callable[[Any], Any]) -> None:
         self._stage += 1

@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self, TypeVar
 from dtrace._engine.local import LocalBackend
 from dtrace._engine.reading import with_retries
 from dtrace._engine.settings import Settings
-from dtrace._engine.sweep import BadRow
+from dtrace._engine.sweep import BadRow, Swept
 from dtrace._engine.threads import in_worker_task, serial_blas
 
 T = TypeVar("T")
@@ -27,11 +27,14 @@ class Backend(Protocol):
     @property
     def memory(self) -> float: ...
 
+    @property
+    def round_seconds(self) -> float: ...
+
     def prepare(self, fn: Callable[[Any], Any]) -> None: ...
 
     def map_reduce(
         self, mapper: Callable[..., Any], combine: Callable[..., Any], name: str, features: bool
-    ) -> Any: ...
+    ) -> Swept: ...
 
     def map_rows(self, fn: Callable[[Any], Any], name: str) -> Iterator[Any]: ...
 
@@ -44,11 +47,13 @@ class Engine:
     `client` is a `distributed.Client`, "threads" for local threads, or None for the active client
     if there is one. `cache_bytes` bounds the decoded chunks that each process keeps.
     `rounds` counts the round trips to the workers, and `passes` those that swept the features.
+    `resident` says whether every prepared chunk was in a cache at the end of the last pass.
     """
 
     def __init__(self, dataset: Any, client: Any = None, *, cache_bytes: int | None = None) -> None:
         self.rounds = 0
         self.passes = 0
+        self.resident = False
         self._dataset = dataset
         self._client = _choose_client(client)
         self._settings = Settings.from_config(cache_bytes)
@@ -88,8 +93,14 @@ class Engine:
         """The least that any worker's limit allows a thread, in bytes; infinite without limits."""
         return self._backend.memory
 
+    @property
+    def round_seconds(self) -> float:
+        """Roughly what a round costs if it computes nothing and carries little."""
+        return self._backend.round_seconds
+
     def prepare(self, fn: Callable[[Any], Any]) -> None:
         """From now on a chunk is `fn(rows)`, computed once if its `nbytes` fit in the cache."""
+        self.resident = False
         self._backend.prepare(fn)
 
     def map_reduce(
@@ -129,7 +140,10 @@ class Engine:
     def _round(
         self, mapper: Callable[..., T], combine: Callable[[T, T], T], name: str, features: bool
     ) -> T:
-        result = self._backend.map_reduce(mapper, combine, name, features)
+        swept = self._backend.map_reduce(mapper, combine, name, features)
+        result = swept.value
+        if features:
+            self.resident = swept.is_resident
         self.rounds += 1
         if time.monotonic() >= self._next_look:
             self._check_store()

@@ -24,6 +24,7 @@ class LocalBackend:
     """Runs one task a thread on Dask's local scheduler."""
 
     memory = math.inf
+    round_seconds = 0.0
 
     def __init__(self, parts: Sequence[Any], settings: Settings) -> None:
         self.threads = local_threads()

@@ -20,6 +20,14 @@ class BadRow:
 
 
 @dataclass(frozen=True)
+class Swept:
+    """A mapper's result or a `BadRow`, and whether all the chunks behind it are in a cache."""
+
+    value: Any
+    is_resident: bool
+
+
+@dataclass(frozen=True)
 class Sweeper:
     """One fit's access to its chunks in one process."""
 
@@ -33,7 +41,7 @@ class Sweeper:
         parts: Sequence[Any],
         features: bool,
         abandoned: Callable[[], bool],
-    ) -> Any:
+    ) -> Swept:
         """The mapper's result over `parts`, which are in row order, or their first `BadRow`."""
         source = self._prepared(parts) if features else self._targets(parts)
 
@@ -45,11 +53,12 @@ class Sweeper:
 
         try:
             with closing(source):
-                return mapper(chunks())
+                value = mapper(chunks())
         except ValueError as error:
             if (row := getattr(error, "row", None)) is None:
                 raise
-            return BadRow(row, error)
+            value = BadRow(row, error)
+        return Swept(value, all(self.cache.get(part.start) is not None for part in parts))
 
     def load(self, part: Any, features: bool = True) -> Any:
         return with_retries(lambda: part.load(features=features), self.retries)
@@ -70,8 +79,9 @@ class Sweeper:
                 yield chunk
 
 
-def fold(combine: Callable[[Any, Any], Any], *results: Any) -> Any:
+def fold(combine: Callable[[Any, Any], Any], *results: Swept) -> Swept:
     """Combine results from left to right, unless there is a `BadRow` among them."""
-    if bad := [result for result in results if isinstance(result, BadRow)]:
-        return min(bad, key=lambda result: result.row)
-    return reduce(combine, results)
+    values = [result.value for result in results]
+    bad = [value for value in values if isinstance(value, BadRow)]
+    total = min(bad, key=lambda value: value.row) if bad else reduce(combine, values)
+    return Swept(total, all(result.is_resident for result in results))

@@ -125,7 +125,7 @@ def apply(site: Site, fn: Parcel, lot: Parcel) -> Any:
     sweeper = Sweeper(ChunkCache(0), None, site.settings.read_retries)
     mapper = partial(_on_only_chunk, fn.contents)
     with serial_blas:
-        return sweeper.sweep(mapper, lot.contents, True, _abandonment())
+        return sweeper.sweep(mapper, lot.contents, True, _abandonment()).value
 
 
 def _on_only_chunk(fn: Callable[[Any], Any], chunks: Any) -> Any:

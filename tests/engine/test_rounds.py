@@ -57,6 +57,8 @@ def test_chunks_are_decoded_once_and_swept_by_one_task_a_thread(where, store, ki
         engine.prepare(prepare)
         first, second = sweep(engine), sweep(engine)
         assert engine.threads == 2
+        assert engine.resident
+        assert (engine.round_seconds > 0) == (where != "threads")
     assert list(Counter(each.task for each in first).values()) == [10, 10]
     assert [each.decoding for each in first] == [each.decoding for each in second]
     assert (engine.rounds, engine.passes) == (2, 2)
@@ -77,6 +79,7 @@ def test_what_fits_is_pinned_and_the_rest_streams(where, store, room):
     with engine:
         engine.prepare(prepare)
         kept = set.intersection(*(decodings(sweep(engine)) for _ in range(3)))
+        assert not engine.resident
     assert len(kept) == room * (1 if where == "threads" else 2)
 
 
