@@ -4,14 +4,16 @@ import hashlib
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
 
 from dtrace._data.columns import Column, Witness
 from dtrace._data.part import Part
-from dtrace._data.validation import as_labels, float_type
+from dtrace._data.rows import Form
+from dtrace._data.splitting import even_edges, regular_edges, snap
+from dtrace._data.validation import as_labels, float_type, narrow_type
 
 _INDEX_BYTES = 4
 _LABEL_BYTES = 8  # Numbers, or references to text.
@@ -35,13 +37,16 @@ class Dataset:
     def __init__(
         self,
         columns: dict[str, Column],
-        edges: np.ndarray,
         name: str,
+        chunk_rows: int | None = None,
         attributes: dict[str, Any] | None = None,
+        form: Form | None = None,
     ) -> None:
         # Identifiers play no part in training, so chunks do not load them.
         columns = dict(columns)
         self._id_column = columns.pop("id", None)
+        self._form = form or Form()
+        edges = _choose_edges(columns, chunk_rows, self._form)
         features = columns["X"]
         self.n_rows, self.n_features = map(int, features.shape)
         self.dtype = float_type(features.dtype)
@@ -51,10 +56,12 @@ class Dataset:
 
         self._columns = columns
         self._edges = edges
+        self._chunk_rows = chunk_rows
         self._name = name
         self._attributes = attributes or {}
-        self._parts: Sequence[Part] = _Parts(columns, edges)
+        self._parts: Sequence[Part] = _Parts(columns, edges, self._form)
         self._target_shape = columns["y"].shape[1:] if "y" in columns else None
+        self._target_names = columns["y"].names if "y" in columns else None
         self._has_weights = "sample_weight" in columns
         self._has_tasks = "task" in columns
         self._is_lazy = any(column.kind == "lazy" for column in columns.values())
@@ -73,6 +80,20 @@ class Dataset:
         found = {id(each): each for column in self._columns.values() for each in column.witnesses}
         return _Witnesses(tuple(found.values())) if found else None
 
+    @property
+    def _all_columns(self) -> dict[str, Column]:
+        return self._columns | ({} if self._id_column is None else {"id": self._id_column})
+
+    def _read_as(self, **switches: bool) -> "Dataset":
+        """Return the same data, whose `Rows` come with these switches of `Form` set.
+
+        Its chunks may differ, since they follow the size of the rows once loaded.
+        """
+        form = replace(self._form, **switches)
+        if form == self._form:
+            return self
+        return Dataset(self._all_columns, self._name, self._chunk_rows, self._attributes, form)
+
     def _ids(self, start: int, count: int) -> np.ndarray | None:
         """Return the identifiers that the writer was given for these rows, if it was."""
         if self._id_column is None:
@@ -86,21 +107,48 @@ class Dataset:
         return hashlib.sha256(json.dumps([prints, names], sort_keys=True).encode()).hexdigest()
 
 
-def loaded_bytes(columns: dict[str, Column], start: int, stop: int) -> int:
-    """Estimate the size of these rows once loaded, when targets are dense."""
+def _choose_edges(columns: dict[str, Column], chunk_rows: int | None, form: Form) -> np.ndarray:
     features = columns["X"]
-    per_value = float_type(features.dtype).itemsize + _INDEX_BYTES * features.is_sparse
-    per_row = _INDEX_BYTES * features.is_sparse + _LABEL_BYTES * sum(
-        math.prod(column.shape[1:]) for name, column in columns.items() if name != "X"
-    )
-    return features.count_values(start, stop) * per_value + (stop - start) * per_row
+    n_rows = features.shape[0]
+    if chunk_rows is not None:
+        return regular_edges(n_rows, chunk_rows)
+    # A store's chunks were chosen for training, though with room for targets made dense.
+    is_chosen = features.is_validated and not _keeps_sparse_targets(columns, form)
+    if features.edges is not None and (is_chosen or features.kind == "lazy"):
+        return np.unique(features.edges)
+    edges = even_edges(n_rows, _loaded_bytes(columns, 0, n_rows, form))
+    return edges if features.edges is None else snap(edges, features.edges)
+
+
+def _keeps_sparse_targets(columns: dict[str, Column], form: Form) -> bool:
+    return form.sparse_targets and "y" in columns and columns["y"].is_sparse
+
+
+def _loaded_type(features: Column, form: Form) -> np.dtype:
+    # SciPy has no sparse float16, and most of a sparse matrix's bytes are its indices.
+    is_narrow = form.narrow_features and not features.is_sparse
+    return narrow_type(features.dtype) if is_narrow else float_type(features.dtype)
+
+
+def _loaded_bytes(columns: dict[str, Column], start: int, stop: int, form: Form) -> int:
+    """Estimate the size of these rows once loaded."""
+    total = 0
+    for name, column in columns.items():
+        size = _loaded_type(column, form).itemsize if name == "X" else _LABEL_BYTES
+        if column.is_sparse and (name == "X" or _keeps_sparse_targets(columns, form)):
+            total += column.count_values(start, stop) * (size + _INDEX_BYTES)
+            total += (stop - start) * _INDEX_BYTES
+        else:
+            total += (stop - start) * math.prod(column.shape[1:]) * size
+    return total
 
 
 class _Parts(Sequence[Part]):
     """Makes each part when asked, so that a store of a million chunks opens at once."""
 
-    def __init__(self, columns: dict[str, Column], edges: np.ndarray) -> None:
+    def __init__(self, columns: dict[str, Column], edges: np.ndarray, form: Form) -> None:
         self._columns = columns
+        self._form = form
         self._edges = edges
 
     def __len__(self) -> int:
@@ -122,11 +170,12 @@ class _Parts(Sequence[Part]):
         return Part(
             start,
             stop - start,
-            loaded_bytes(self._columns, start, stop),
+            _loaded_bytes(self._columns, start, stop, self._form),
             "lazy" if is_lazy else features.kind,
             {name: column.piece(start, stop) for name, column in self._columns.items()},
-            float_type(features.dtype),
+            _loaded_type(features, self._form),
             features.is_validated,
+            self._form,
         )
 
 

@@ -51,11 +51,12 @@ def foreign_columns(
         name: zarr_column(node, name, fills_missing=fills_missing, row_axis=_axis(node, rows))
         for name, node in nodes.items()
     }
-    if root is not None and len(columns["X"].shape) == 2:
-        path = (wanted["X"] or "X").strip("/")
-        names = _feature_names(root, path, _axis(nodes["X"], rows), fills_missing)
-        is_match = names is not None and names.shape == columns["X"].shape[1:]
-        columns["X"].names = names if is_match else None
+    for name in ("X", "y"):
+        if root is not None and name in columns and len(columns[name].shape) == 2:
+            path = (wanted[name] or name).strip("/")
+            names = _feature_names(root, path, _axis(nodes[name], rows), fills_missing)
+            is_match = names is not None and names.shape == columns[name].shape[1:]
+            columns[name].names = names if is_match else None
     return columns
 
 

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from dtrace._data.columns import Column
-from dtrace._data.dataset import Dataset, loaded_bytes
+from dtrace._data.dataset import Dataset
 from dtrace._data.errors import DataError, NotNumericError
 from dtrace._data.memory import memory_column
-from dtrace._data.splitting import check_chunk_rows, even_edges, regular_edges, snap
+from dtrace._data.names import column_labels
+from dtrace._data.rows import Form
+from dtrace._data.splitting import check_chunk_rows
 
 #: SciPy's 32-bit indices reach this far, and no model that wide would fit in memory.
 MAX_FEATURES = 2**31 - 1
@@ -50,7 +52,7 @@ def as_dataset(
         return build_dataset(columns, _NAMES_BY_KIND[columns["X"].kind], chunk_rows)
     if base._id_column is not None:
         columns["id"] = base._id_column
-    return build_dataset(columns, base._name, chunk_rows, base._attributes)
+    return build_dataset(columns, base._name, chunk_rows, base._attributes, base._form)
 
 
 def is_zarr(value: Any) -> bool:
@@ -63,6 +65,7 @@ def build_dataset(
     name: str,
     chunk_rows: int | None = None,
     attributes: dict[str, Any] | None = None,
+    form: Form | None = None,
 ) -> Dataset:
     """Check that columns belong together, and choose their chunks."""
     features = columns["X"]
@@ -71,19 +74,11 @@ def build_dataset(
     for role, column in columns.items():
         if role != "X":
             _check_companion(column, role, n_rows)
-    if chunk_rows is not None:
-        edges = regular_edges(n_rows, chunk_rows)
-    elif features.edges is None:
-        edges = even_edges(n_rows, loaded_bytes(columns, 0, n_rows))
-    elif features.is_validated or features.kind == "lazy":
-        # These chunks were chosen for training, or already sit whole on some worker.
-        edges = np.unique(features.edges)
-    else:
-        edges = snap(even_edges(n_rows, loaded_bytes(columns, 0, n_rows)), features.edges)
-    return Dataset(columns, edges, name, attributes)
+    return Dataset(columns, name, chunk_rows, attributes, form)
 
 
 def _as_columns(arrays: dict[str, Any]) -> dict[str, Column]:
+    labels = {name: column_labels(arrays[name]) for name in ("X", "y") if name in arrays}
     arrays = {name: _unwrapped(values) for name, values in arrays.items()}
     lazy = {name: values for name, values in arrays.items() if _is_dask(values)}
     columns: dict[str, Column] = {}
@@ -91,7 +86,11 @@ def _as_columns(arrays: dict[str, Any]) -> dict[str, Column]:
         from dtrace._data.lazy import lazy_columns
 
         columns = lazy_columns(lazy)
-    return {name: columns.get(name) or _as_column(values, name) for name, values in arrays.items()}
+    columns = {name: columns.get(name) or _as_column(each, name) for name, each in arrays.items()}
+    for name, found in labels.items():
+        if found is not None:
+            columns[name].names = found
+    return columns
 
 
 def _unwrapped(values: Any) -> Any:

@@ -11,7 +11,8 @@ from dtrace._data.chunks import TEXT, ChunkedArray
 from dtrace._data.errors import StoreError
 from dtrace._data.location import Location
 
-FORMAT_VERSION = 1
+#: Format 2 added features narrower than float32, NaN in a matrix of targets, and target names.
+FORMAT_VERSION = 2
 ROOT = "zarr.json"
 MEMBERS = ("X", "y", "sample_weight", "task", "id")
 
@@ -58,10 +59,10 @@ def find_manifest(location: Location) -> Manifest | None:
 
 def checked_contents(manifest: Manifest, location: Location) -> Manifest:
     """Return what a manifest describes, if this release can read it and it is whole."""
-    if manifest["version"] != FORMAT_VERSION:
+    if manifest["version"] not in range(1, FORMAT_VERSION + 1):
         raise StoreError(
             f"{location} has store format {manifest['version']!r}, and this release of dtrace "
-            f"reads format {FORMAT_VERSION}. Upgrade dtrace-learn."
+            f"reads formats up to {FORMAT_VERSION}. Upgrade dtrace-learn."
         )
     if manifest.get("complete") is not True:
         raise StoreError(

@@ -92,7 +92,8 @@ class SparseWriter:
         self._width = 0
 
     def append(self, block: Any) -> None:
-        block = block if sparse.issparse(block) else sparse.csr_array(block)
+        if not sparse.issparse(block):  # SciPy has no sparse float16.
+            block = sparse.csr_array(block.astype("f4") if block.dtype == np.float16 else block)
         starts = block.indptr[:-1].astype(np.int64) + self._data.n_rows
         self._offsets += starts[
             -self._indptr.n_rows % self._chunk_rows :: self._chunk_rows

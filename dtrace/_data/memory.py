@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dtrace._data.columns import Column, Piece
 from dtrace._data.errors import DataError, NotNumericError
-from dtrace._data.validation import as_labels, csr_view, is_pandas
+from dtrace._data.validation import as_labels, csr_view, gaps_as_nan, is_pandas
 
 _HASHED_AT_ONCE = 1 << 20  # Values. Bounds the copy made of an array that is not C-ordered.
 
@@ -59,14 +59,17 @@ class MemoryColumn(Column):
 def memory_column(values: Any, name: str) -> MemoryColumn:
     """Wrap anything array-like that was given as the argument `name`."""
     names = column_names(values) if name == "X" else None
-    if is_pandas(values) and values.ndim == 2 and name == "X":
-        if not _is_sparse_frame(values):
+    if is_pandas(values) and values.ndim == 2:
+        if _is_sparse_frame(values):
+            values = values.sparse.to_coo()
+        elif name == "X":
             return MemoryColumn(values, frame_type(values), names)
-        values = values.sparse.to_coo()
     if sparse.issparse(values):
         values = _as_csr(values, name)
     elif not np.ma.isMaskedArray(values):
         values = _as_array(values, name)
+        if name == "y" and values.ndim == 2:
+            values = gaps_as_nan(values)
         if (
             name in ("y", "task", "id")
             and values.dtype.kind in "OT"

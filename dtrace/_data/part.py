@@ -9,8 +9,8 @@ import numpy as np
 
 from dtrace._data.columns import Kind, Piece
 from dtrace._data.errors import DataError
-from dtrace._data.rows import Rows
-from dtrace._data.validation import as_features, as_labels, as_weights, check_finite
+from dtrace._data.rows import Form, Rows
+from dtrace._data.validation import as_features, as_labels, as_targets, as_weights, check_finite
 
 _BATCH_BYTES = 32 << 20
 _BATCH_PARTS = 64
@@ -32,6 +32,7 @@ class Part:
     _pieces: dict[str, Piece] = field(repr=False)
     _dtype: np.dtype = field(repr=False)
     _is_validated: bool = field(repr=False)
+    _form: Form = field(repr=False)
 
     @property
     def inputs(self) -> tuple[Any, ...]:
@@ -73,10 +74,12 @@ class Part:
     def _convert(self, name: str, block: Any) -> Any:
         if name == "sample_weight":
             return as_weights(block, self.start)
+        if name == "y":
+            return as_targets(block, self.start, self._form)
         if name != "X":
             return as_labels(block, name, self.start)
         if self._is_validated:
-            return block
+            return block.astype(self._dtype, copy=False)
         X = as_features(block, self._dtype, self.start)
         names = getattr(block, "columns", None)
         check_finite(X, "X", self.start, None if names is None else np.asarray(names, object))

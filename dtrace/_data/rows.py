@@ -1,9 +1,25 @@
 """The unit that every source of data hands to the layers above."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class Form:
+    """What a reader of `Rows` can take besides finite floats and dense, complete targets.
+
+    With `narrow_features`, dense float16, int8 and uint8 features keep their type, and booleans
+    are uint8. With `sparse_targets`, a sparse y is a canonical `csr_array`. With
+    `missing_targets`, a numeric y has NaN where it was not measured.
+    """
+
+    narrow_features: bool = False
+    sparse_targets: bool = False
+    missing_targets: bool = False
 
 
 @dataclass(frozen=True)
@@ -12,13 +28,13 @@ class Rows:
 
     `X` is a C-ordered array or a canonical `scipy.sparse.csr_array`, float32 or float64, and None
     where only the targets were asked for. `y` is a dense vector or matrix and `task` a vector, both
-    in the user's own labels. `weight` is float64.
+    in the user's own labels. `weight` is float64. A reader may ask for another `Form`.
     """
 
     start: int
     count: int
     X: Any
-    y: np.ndarray | None = None
+    y: Any = None
     weight: np.ndarray | None = None
     task: np.ndarray | None = None
 
@@ -32,3 +48,22 @@ class Rows:
             kept = range(self.count)[which]
             return Rows(self.start + kept.start, len(kept), X, y, weight, task)
         return Rows(self.start, len(which), X, y, weight, task)
+
+
+def as_vector(y: Any) -> np.ndarray:
+    """Return a vector, or a matrix of one column, as a dense vector."""
+    return (y.toarray() if sparse.issparse(y) else y).ravel()
+
+
+def stack(blocks: Sequence[Any]) -> Any:
+    """Join arrays, or CSR arrays, along their rows."""
+    if sparse.issparse(blocks[0]):
+        return sparse.vstack(blocks, format="csr")
+    return np.concatenate(blocks)
+
+
+def bytes_of(block: Any) -> int:
+    """Return the size of an array or a CSR array."""
+    if sparse.issparse(block):
+        return block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
+    return block.nbytes

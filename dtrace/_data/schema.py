@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
-from dtrace._data.rows import Rows
+from dtrace._data.rows import Rows, as_vector, bytes_of, stack
 
 #: What y holds: one class a row, a 0/1 column a label, or numbers.
 Kind = Literal["classes", "labels", "numbers"]
@@ -18,11 +18,12 @@ class Examples:
     """Rows ready for arithmetic: y and task are codes, and every row has a weight.
 
     `index` numbers the rows in their data set. `roles` has a column for each cross-validation
-    split. `weighted` is False if all weights are known to be 1.
+    split. `weighted` is False if all weights are known to be 1. X and a matrix y keep the `Form`
+    in which they were read, so either may be a CSR array.
     """
 
     X: Any
-    y: np.ndarray
+    y: Any
     task: np.ndarray
     weight: np.ndarray
     index: np.ndarray
@@ -38,16 +39,12 @@ class Examples:
 
     @property
     def nbytes(self) -> int:
-        X, *others = self._arrays()
-        pieces = (X.data, X.indices, X.indptr) if scipy.sparse.issparse(X) else (X,)
-        return sum(array.nbytes for array in (*pieces, *others))
+        return sum(map(bytes_of, self._arrays()))
 
     @staticmethod
     def join(parts: "list[Examples]") -> "Examples":
-        features, *others = zip(*(part._arrays() for part in parts), strict=True)
-        sparse = scipy.sparse.issparse(features[0])
-        X = scipy.sparse.vstack(features, format="csr") if sparse else np.concatenate(features)
-        y, task, weight, index, roles = map(np.concatenate, others)
+        arrays = zip(*(part._arrays() for part in parts), strict=True)
+        X, y, task, weight, index, roles = map(stack, arrays)
         return Examples(X, y, task, weight, index, roles, any(part.weighted for part in parts))
 
     def _arrays(self) -> list[Any]:
@@ -91,23 +88,33 @@ class Schema:
 
     def class_codes(self, rows: Rows, ignored: np.ndarray | None = None) -> np.ndarray:
         assert self.classes is not None and rows.y is not None
-        return find(self.classes, rows.y.ravel(), "label", rows.start, ignored)
+        return find(self.classes, as_vector(rows.y), "label", rows.start, ignored)
 
-    def encode(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """y as codes within each row's task, or as a matrix; and the task codes."""
+    def encode(self, rows: Rows) -> tuple[Any, np.ndarray]:
+        """y as codes within each row's task, or as a matrix; and the task codes.
+
+        Labels are int8, or float32 if some of these rows' are NaN. A sparse y stays sparse.
+        """
         assert rows.y is not None
         # Labels and tasks that only rows of zero weight have are not part of the model.
         ignored = None if rows.weight is None else rows.weight == 0
         task = self.task_codes(rows, ignored)
         if self.kind != "classes":
-            dtype = np.int8 if self.kind == "labels" else float
-            return rows.y.reshape(rows.count, -1).astype(dtype, copy=False), task
+            return self._as_matrix(rows.y), task
         y = self.class_codes(rows, ignored)
         if self.pairs is not None:
             column = np.searchsorted(self.pairs, task.astype(np.int64) * self.width + y)
             column = np.minimum(column, self.offsets[task + 1] - 1)
             y = (column - self.offsets[task]).astype(np.int32)
         return y, task
+
+    def _as_matrix(self, y: Any) -> Any:
+        is_sparse = scipy.sparse.issparse(y)
+        y = y if is_sparse else y.reshape(len(y), -1)
+        if self.kind == "numbers":
+            return y.astype(float, copy=False)
+        has_gaps = y.dtype.kind == "f" and np.isnan(y.data if is_sparse else y).any()
+        return y.astype(np.float32 if has_gaps else np.int8, copy=False)
 
 
 def find(

@@ -32,8 +32,9 @@ def open_store(location: Location, manifest: Manifest) -> Dataset:
             column = (_SparseColumn if "offsets" in entry else _DenseColumn)(location, name, entry)
             column.witnesses = (witness,)
             columns[name] = column
-    if contents["feature_names"] is not None:
-        columns["X"].names = np.array(contents["feature_names"], dtype=object)
+    for name, key in (("X", "feature_names"), ("y", "target_names")):
+        if contents.get(key) is not None:  # Format 1 has no target names.
+            columns[name].names = np.array(contents[key], dtype=object)
     return build_dataset(columns, str(location), attributes=contents["attributes"])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from dtrace._data.errors import DataError, NotNumericError
+from dtrace._data.rows import Form
 
 # Fixed-width text sorts several times faster than objects, but one long label widens every row.
 _WIDEST_FIXED_TEXT = 64
@@ -32,6 +33,14 @@ def float_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if is_exact else np.float64)
 
 
+def narrow_type(dtype: np.dtype) -> np.dtype:
+    """Return the type of one or two bytes in which features may be kept, or else `float_type`."""
+    if dtype.kind == "b":
+        return np.dtype(np.uint8)
+    native = dtype.newbyteorder("=") if dtype.kind in "iuf" else dtype
+    return native if native in (np.float16, np.int8, np.uint8) else float_type(dtype)
+
+
 def as_features(block: Any, dtype: np.dtype, start: int) -> Any:
     """Return a block as a C-ordered array, or a canonical CSR array, of the given type."""
     if sparse.issparse(block):
@@ -44,26 +53,62 @@ def as_features(block: Any, dtype: np.dtype, start: int) -> Any:
     return _to_floats(block, dtype, "X", start)
 
 
-def check_finite(block: Any, name: str, start: int, names: np.ndarray | None = None) -> None:
-    """Raise DataError at the first NaN or infinity of a block of floats."""
+def check_finite(
+    block: Any, name: str, start: int, names: np.ndarray | None = None, *, allows_nan: bool = False
+) -> None:
+    """Raise DataError at the first NaN or infinity of a block of numbers."""
     values = block.data if sparse.issparse(block) else block
-    with np.errstate(over="ignore", invalid="ignore"):
-        if np.isfinite(values.sum()):  # Allocates nothing, and is nearly always the answer.
-            return
-    is_finite = np.isfinite(values).ravel()
-    first = int(is_finite.argmin())
-    if is_finite[first]:
+    if values.dtype.kind != "f":
         return
-    if sparse.issparse(block):
-        row = int(np.searchsorted(block.indptr, first, side="right")) - 1
-        column = int(block.indices[first])
-    else:
-        row, column = divmod(first, values.size // len(values))
+    with np.errstate(over="ignore", invalid="ignore"):
+        # A sum allocates nothing, and is nearly always the answer. In float16 it would overflow.
+        if values.dtype != np.float16 and np.isfinite(values.sum()):
+            return
+    is_fine = (~np.isinf(values) if allows_nan else np.isfinite(values)).ravel()
+    first = int(is_fine.argmin())
+    if is_fine[first]:
+        return
+    row, column = position_of(block, first)
     what = "NaN (a missing value)" if np.isnan(values.flat[first]) else "infinity"
     place = f"row {start + row}"
     if block.ndim == 2:
         place += f", column {column if names is None else repr(names[column])}"
-    raise DataError(f"{name} contains {what} at {place}.", start + row)
+    message = f"{name} contains {what} at {place}."
+    if name == "y" and block.ndim == 2 and np.isnan(values.flat[first]):
+        message += ' To fit only the entries that were measured, set missing_targets="ignore".'
+    raise DataError(message, start + row)
+
+
+def position_of(block: Any, entry: int) -> tuple[int, int]:
+    """Return the row and column of an entry of a flattened array, or of a CSR array's data."""
+    if sparse.issparse(block):
+        return int(np.searchsorted(block.indptr, entry, "right")) - 1, int(block.indices[entry])
+    return divmod(entry, block.size // len(block))
+
+
+def as_targets(block: Any, start: int, form: Form) -> Any:
+    """Return y as `as_labels` does or, if the reader takes them, with gaps or as a CSR array."""
+    if sparse.issparse(block) and form.sparse_targets:
+        values = _as_canonical(block, block.dtype)
+    else:
+        values = block.toarray() if sparse.issparse(block) else _unmasked(block)
+        if values.ndim == 2 or form.missing_targets:
+            values = gaps_as_nan(values)
+        if values.dtype.kind != "f":
+            return as_labels(values, "y", start)
+    check_finite(values, "y", start, allows_nan=form.missing_targets)
+    return values
+
+
+def gaps_as_nan(values: np.ndarray) -> np.ndarray:
+    """Return objects that are numbers, some of them missing, as floats; anything else as it is."""
+    if values.dtype.kind != "O":
+        return values
+    present = [item for item in values.flat if not _is_missing(item)]
+    if len(present) == values.size or not _all_are(map(type, present), numbers.Real | np.bool_):
+        return values
+    floats = [np.nan if _is_missing(item) else item for item in values.flat]
+    return np.array(floats, float).reshape(values.shape)
 
 
 def as_labels(block: Any, name: str, start: int) -> np.ndarray:

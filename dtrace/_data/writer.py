@@ -19,7 +19,7 @@ from dtrace._data.members import DenseWriter, SparseWriter
 from dtrace._data.memory import memory_column
 from dtrace._data.opening import open_dataset
 from dtrace._data.part import load_in_order
-from dtrace._data.rows import Rows
+from dtrace._data.rows import Rows, bytes_of
 from dtrace._data.splitting import CHUNK_BYTES, check_chunk_rows, store_chunk_rows
 
 # This much is held back before the chunk size is fixed: enough to measure the rows, and to see
@@ -46,8 +46,10 @@ def write_dataset(
     path : str or path-like
         A folder, or an fsspec URL such as "s3://bucket/train.zarr".
     X : array, sparse matrix, data frame, zarr array, Dask collection or Dataset
-        Sparse features stay sparse, and a data frame's column names are kept.
+        Sparse features stay sparse, dense float16 and 8-bit ones keep their width, and a data
+        frame's column names are kept.
     y : vector of labels or numbers, or a matrix, optional
+        A matrix may have NaN for entries that were not measured.
     sample_weight, task : vector, optional
     chunk_rows : int, optional
         Rows in a chunk. By default, as many as take 8 MiB, or fewer for a small data set.
@@ -72,7 +74,7 @@ class DatasetWriter:
     """Writes a store from any number of blocks of rows. It is complete only on a clean exit.
 
     Blocks may differ in numeric type, and sparse ones in width: the store gets the widest.
-    `feature_names` and `attributes` (JSON) may be changed until the end.
+    `feature_names`, `target_names` and `attributes` (JSON) may be changed until the end.
     """
 
     def __init__(
@@ -87,6 +89,7 @@ class DatasetWriter:
     ) -> None:
         check_chunk_rows(chunk_rows)
         self.feature_names = feature_names
+        self.target_names: Sequence[str] | np.ndarray | None = None
         self.attributes = dict(attributes or {})
         json.dumps(self.attributes, allow_nan=False)  # Fail now, not after hours of writing.
         self.n_rows = 0
@@ -138,7 +141,14 @@ class DatasetWriter:
             if ids is not None:
                 columns = source._columns | {"id": memory_column(ids, "id")}
                 source = build_dataset(columns, source._name)
-            self._check_names(source.feature_names)
+            self.feature_names = self._agreed("X", self.feature_names, source.feature_names)
+            self.target_names = self._agreed("y", self.target_names, source._target_names)
+            # Whether a matrix of targets may have gaps is for the fit to say.
+            source = source._read_as(
+                narrow_features=True,
+                sparse_targets=False,
+                missing_targets=bool(source._target_shape),
+            )
             if self.n_rows == 0:
                 self._sparse = {name for name, each in source._columns.items() if each.is_sparse}
             first_row = self.n_rows
@@ -153,15 +163,17 @@ class DatasetWriter:
             raise ValueError("A DatasetWriter works only inside its `with` block.")
         return self._destination
 
-    def _check_names(self, names: np.ndarray | None) -> None:
-        if self.feature_names is None:
-            self.feature_names = names
-        elif names is not None and list(names) != list(self.feature_names):
+    def _agreed(self, member: str, known: Any, names: np.ndarray | None) -> Any:
+        """Return the names of a member's columns, which every block that has any must share."""
+        if known is None:
+            return names
+        if names is not None and list(names) != list(known):
             raise DataError(
-                f"The columns of X from row {self.n_rows} on differ from the store's, in their "
-                f"names or order: {list(names)!r:.200}.",
+                f"The columns of {member} from row {self.n_rows} on differ from the store's, "
+                f"in their names or order: {list(names)!r:.200}.",
                 self.n_rows,
             )
+        return known
 
     def _add(self, rows: Rows, ids: np.ndarray | None) -> None:
         arrays = zip(MEMBERS, (rows.X, rows.y, rows.weight, rows.task, ids), strict=True)
@@ -180,7 +192,7 @@ class DatasetWriter:
             self._write(blocks)
             return
         self._trial.append({name: block.copy() for name, block in blocks.items()})
-        self._trial_bytes += sum(map(_nbytes, blocks.values()))
+        self._trial_bytes += sum(map(bytes_of, blocks.values()))
         if self._trial_bytes >= _TRIAL_BYTES:
             self._end_trial(is_whole=False)
 
@@ -227,16 +239,16 @@ class DatasetWriter:
         width = members["X"]["shape"][1]
         if names is not None and len(names) != width:
             raise DataError(f"There are {len(names)} feature names for {width} features.")
-        return {"members": members, "feature_names": names, "attributes": self.attributes}
+        targets = None if self.target_names is None else [str(each) for each in self.target_names]
+        return {
+            "members": members,
+            "feature_names": names,
+            "target_names": targets,
+            "attributes": self.attributes,
+        }
 
 
 def _is_empty(values: Any) -> bool:
     if isinstance(values, list | tuple):
         return not values
     return not hasattr(values, "dask") and getattr(values, "shape", ())[:1] == (0,)
-
-
-def _nbytes(block: Any) -> int:
-    if sparse.issparse(block):
-        return block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
-    return block.nbytes

@@ -273,7 +273,7 @@ def test_a_change_after_opening_shows_in_the_chunk_and_to_the_witness(path):
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
-        ("zarr.json", '"version": 1', '"version": 2', "format 2.*Upgrade"),
+        ("zarr.json", '"version": 2', '"version": 3', "format 3.*Upgrade"),
         ("zarr.json", "[30, 4]", "[20, 4]", "digest is wrong"),
         ("zarr.json", "}}}", "", "not valid JSON"),
         ("X/zarr.json", "30", "31", "Array X .* has changed"),
@@ -314,3 +314,13 @@ def test_stores_of_format_1_still_open(layout):
     assert list(dataset.feature_names) == ["a", "b", "c"]
     assert dataset._ids(0, 3).tolist() == ["r1", "r2", "r3"]
     assert dataset._attributes == {"note": "sample"}
+
+
+def test_a_store_of_format_2_opens():
+    dataset = open_dataset(STORED / "narrow-v2.zarr")
+    rows = read_all(dataset._read_as(missing_targets=True))
+    assert_array_equal(rows.X, np.float32([[1.5, 0, 0], [0, 0, 0], [0, -2, 4]]), strict=True)
+    assert_array_equal(rows.y, [[1, np.nan], [np.nan, 1], [0, 1]])
+    assert list(dataset._target_names) == ["p", "q"]
+    narrow = dataset._read_as(narrow_features=True, missing_targets=True)
+    assert narrow._parts[0].load().X.dtype == "f2"
