@@ -11,6 +11,7 @@ from dtrace._data.columns import Kind, Piece
 from dtrace._data.errors import DataError
 from dtrace._data.rows import Form, Rows
 from dtrace._data.validation import as_features, as_labels, as_targets, as_weights, check_finite
+from dtrace._data.widening import widened
 
 _BATCH_BYTES = 32 << 20
 _BATCH_PARTS = 64
@@ -79,7 +80,7 @@ class Part:
         if name != "X":
             return as_labels(block, name, self.start)
         if self._is_validated:
-            return block.astype(self._dtype, copy=False)
+            return block if block.dtype == self._dtype else widened(block)
         X = as_features(block, self._dtype, self.start)
         names = getattr(block, "columns", None)
         check_finite(X, "X", self.start, None if names is None else np.asarray(names, object))

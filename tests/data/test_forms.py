@@ -14,6 +14,7 @@ from dtrace._data import DataError, as_dataset
 from dtrace._data.folds import StratifiedFolds, take_census
 from dtrace._data.schema import Examples
 from dtrace._data.survey import survey
+from dtrace._data.widening import widened
 from tests.data.reading import features, read_all
 
 X = features()
@@ -91,6 +92,12 @@ def test_narrow_features_keep_their_width_in_a_store_and_for_a_reader_who_asks(
         assert narrow._parts[0].nbytes == values.nbytes
         assert loaded(narrow)[0].X.dtype == kept
         assert_array_equal(loaded(narrow)[0].X, values)
+
+
+def test_every_finite_float16_widens_exactly():
+    values = np.arange(2**16, dtype=np.uint16).view(np.float16)
+    values = values[np.isfinite(values)]
+    assert widened(values).tobytes() == values.astype(np.float32).tobytes()
 
 
 def test_sparse_labels_stay_sparse_for_a_reader_who_asks(tmp_path):
