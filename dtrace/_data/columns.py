@@ -58,6 +58,8 @@ class Column(ABC):
     edges: np.ndarray | None = None
     #: True where the values were validated when written and a checksum guards them since.
     is_validated: bool = False
+    #: For the features of an AnnData, the `Cells` that has its other members.
+    cells: Any = None
 
     @abstractmethod
     def piece(self, start: int, stop: int) -> Piece:

@@ -1,4 +1,4 @@
-"""Columns over zarr arrays and groups, decoded by the conventions of xarray and AnnData."""
+"""Columns over zarr and HDF5 arrays and groups, decoded as xarray and AnnData would."""
 
 import base64
 import math
@@ -7,18 +7,25 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-import zarr
 
+from dtrace._data.cells import listed
 from dtrace._data.columns import Column, Piece
 from dtrace._data.errors import DataError, StoreError
 from dtrace._data.manifest import digest
 from dtrace._data.memory import check_csr
+from dtrace._data.nodes import guarded, is_array, is_in_memory, locate, witness
 from dtrace._data.splitting import regular_edges
 from dtrace._data.validation import compact_text, csr_view
-from dtrace._data.zarr_arrays import ArrayWitness, GuardedArray, is_in_memory, locate
 
 # Past this, reading a tall chunk several times over is better than holding all its rows at once.
 _LARGEST_UNSPLIT_BYTES = 256 << 20
+
+
+class _Source(Protocol):
+    @property
+    def array(self) -> Any: ...
+
+    def read(self, start: int, stop: int, axis: int = 0) -> np.ndarray: ...
 
 
 class Decoder(Protocol):
@@ -31,7 +38,7 @@ class Decoder(Protocol):
 class _Dense:
     """A plain array, or one packed by the CF conventions as xarray writes them."""
 
-    source: GuardedArray
+    source: _Source
     row_axis: int = 0
     #: Stored values that mean "missing".
     markers: tuple[Any, ...] = ()
@@ -54,7 +61,7 @@ class _Dense:
 
 @dataclass(frozen=True)
 class _Categorical:
-    codes: GuardedArray
+    codes: _Source
     categories: _Dense
 
     def __call__(self, start: int, stop: int) -> Any:
@@ -70,7 +77,7 @@ class _Categorical:
 @dataclass(frozen=True)
 class _Nullable:
     values: _Dense
-    mask: GuardedArray
+    mask: _Source
 
     def __call__(self, start: int, stop: int) -> Any:
         return np.ma.masked_array(self.values(start, stop), self.mask.read(start, stop))
@@ -78,9 +85,9 @@ class _Nullable:
 
 @dataclass(frozen=True)
 class _Sparse:
-    data: GuardedArray
-    indices: GuardedArray
-    indptr: GuardedArray
+    data: _Source
+    indices: _Source
+    indptr: _Source
     width: int
 
     def __call__(self, start: int, stop: int) -> Any:
@@ -97,7 +104,7 @@ class _Sparse:
 
 
 @dataclass(frozen=True)
-class _ZarrPiece(Piece):
+class _EncodedPiece(Piece):
     decode: Decoder
     start: int
     stop: int
@@ -106,8 +113,8 @@ class _ZarrPiece(Piece):
         return self.decode(self.start, self.stop)
 
 
-class ZarrColumn(Column):
-    """A zarr array, or a group that encodes one. `row_axis` is 1 if it is stored transposed."""
+class EncodedColumn(Column):
+    """An array, or a group that encodes one. `row_axis` is 1 if it is stored transposed."""
 
     kind = "stored"
 
@@ -116,13 +123,13 @@ class ZarrColumn(Column):
         self._row_axis = row_axis
         self._arrays: list[Any] = []
         self._stored_values: int | None = None
-        self.decode = self._dense(node) if isinstance(node, zarr.Array) else self._encoded(node)
+        self.decode = self._dense(node) if is_array(node) else self._encoded(node)
         self.is_in_memory = is_in_memory(node)
         if not self.is_in_memory:
-            self.witnesses = tuple(map(ArrayWitness.of, self._arrays))
+            self.witnesses = tuple(map(witness, self._arrays))
 
     def piece(self, start: int, stop: int) -> Piece:
-        return _ZarrPiece(self.decode, start, stop)
+        return _EncodedPiece(self.decode, start, stop)
 
     def count_values(self, start: int, stop: int) -> int:
         if self._stored_values is None:
@@ -132,17 +139,17 @@ class ZarrColumn(Column):
     def fingerprint(self) -> str:
         # Two arrays of one store may agree in their metadata and their files' sizes and times.
         paths = [array.path for array in self._arrays]
-        return digest([self._row_axis, paths, *(witness.expected for witness in self.witnesses)])
+        return digest([self._row_axis, paths, *(each.expected for each in self.witnesses)])
 
-    def _guarded(self, array: Any, *, fills_missing: bool = False) -> GuardedArray:
+    def _guarded(self, array: Any, *, fills_missing: bool = False) -> _Source:
         self._arrays.append(array)
-        return GuardedArray(array, fills_missing or self._fills_missing)
+        return guarded(array, fills_missing or self._fills_missing)
 
     def _dense(self, array: Any) -> _Dense:
         axis, attributes = self._row_axis, array.attrs
         self.shape = array.shape[::-1] if axis else array.shape
         self.dtype = array.dtype
-        if array.ndim:
+        if array.ndim and array.chunks:
             chunk_bytes = array.chunks[axis] * math.prod(self.shape[1:]) * array.dtype.itemsize
             if chunk_bytes <= _LARGEST_UNSPLIT_BYTES:
                 self.edges = regular_edges(self.shape[0], array.chunks[axis])
@@ -164,7 +171,7 @@ class ZarrColumn(Column):
         encoding = group.attrs.get("encoding-type", "")
         if encoding == "csr_matrix":
             data, indices, indptr = (
-                self._guarded(_child(group, key)) for key in ("data", "indices", "indptr")
+                self._guarded(child(group, key)) for key in ("data", "indices", "indptr")
             )
             self.shape, self.dtype = tuple(group.attrs["shape"]), data.array.dtype
             self.is_sparse, self._stored_values = True, data.array.shape[0]
@@ -172,35 +179,35 @@ class ZarrColumn(Column):
                 raise StoreError(f"{indptr} is corrupt: it does not fit the shape {self.shape}.")
             return _Sparse(data, indices, indptr, self.shape[1])
         if encoding == "categorical":
-            categories = self._dense(_child(group, "categories"))
-            codes = self._guarded(_child(group, "codes"))
+            categories = self._dense(child(group, "categories"))
+            codes = self._guarded(child(group, "codes"))
             self.shape, self.edges = codes.array.shape, None
             return _Categorical(codes, categories)
         if encoding.startswith("nullable-"):
             # With nothing missing a mask is all False, so zarr writes none of its chunks.
-            mask = self._guarded(_child(group, "mask"), fills_missing=True)
-            return _Nullable(self._dense(_child(group, "values")), mask)
+            mask = self._guarded(child(group, "mask"), fills_missing=True)
+            return _Nullable(self._dense(child(group, "values")), mask)
         if encoding == "csc_matrix":
             raise StoreError(
                 f"{locate(group)} is stored by columns (CSC), so it cannot be read by rows. "
                 "Save it as CSR, or load it and pass the matrix itself."
             )
-        raise StoreError(f"{locate(group)} is a group, not an array: it holds {list_names(group)}.")
+        raise StoreError(
+            f"{locate(group)} is a group, not an array: it holds {listed(group.keys())}."
+        )
 
 
 def dimension_names(node: Any) -> tuple[Any, ...]:
     """Return the names that xarray gave an array's dimensions, or () if it has none."""
-    names = node.attrs.get("_ARRAY_DIMENSIONS") or getattr(node.metadata, "dimension_names", None)
+    metadata = getattr(node, "metadata", None)  # HDF5 has none.
+    names = node.attrs.get("_ARRAY_DIMENSIONS") or getattr(metadata, "dimension_names", None)
     return tuple(names) if names and all(names) else ()
 
 
-def list_names(group: Any) -> str:
-    names = sorted(group.keys())
-    return ", ".join(names[:30]) + ", ..." * (len(names) > 30) or "nothing"
-
-
-def _child(group: Any, key: str) -> Any:
-    if (array := group.get(key)) is None:
+def child(group: Any, key: str) -> Any:
+    with locate(group).guard("read"):
+        array = group.get(key)
+    if array is None:
         raise StoreError(f"Array {key} of {locate(group)} is missing.")
     return array
 
@@ -211,7 +218,7 @@ def _markers(array: Any) -> tuple[Any, ...]:
     if isinstance(fill, str):  # For format 3, xarray writes a float as base64.
         is_spelled = fill in ("NaN", "Infinity", "-Infinity")
         fill = float(fill) if is_spelled else struct.unpack("<d", base64.b64decode(fill))[0]
-    if fill is None and array.metadata.zarr_format == 2 and dimension_names(array):
+    if fill is None and dimension_names(array) and array.metadata.zarr_format == 2:
         fill = array.fill_value
     found = [fill, *np.ravel(array.attrs.get("missing_value", [])).tolist()]
     usable = [value for value in found if value is not None and math.isfinite(float(value))]

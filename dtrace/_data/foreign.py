@@ -1,46 +1,113 @@
-"""Find features, targets and names in a zarr store that dtrace did not write."""
+"""Find features, targets and names in a zarr store or an HDF5 file that dtrace did not write."""
 
+import warnings
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.errors import GroupNotFoundError, NodeNotFoundError
-from zarr.storage import ZipStore
+import psutil
+from scipy import sparse
 
+from dtrace._data.cells import Cells, listed
 from dtrace._data.columns import Column
-from dtrace._data.encodings import ZarrColumn, dimension_names, list_names
-from dtrace._data.errors import StoreError, StoreNotFoundError
-from dtrace._data.location import Location
+from dtrace._data.dataset import Dataset
+from dtrace._data.encodings import EncodedColumn, child, dimension_names
+from dtrace._data.errors import StoreError
+from dtrace._data.hdf5 import Hdf5Node
+from dtrace._data.inputs import as_dataset, build_dataset, cells_dataset
+from dtrace._data.manifest import checked_contents
 from dtrace._data.memory import memory_column
-from dtrace._data.zarr_arrays import locate
+from dtrace._data.nodes import is_array, locate
+from dtrace._data.nodes import open_node as open_node
+from dtrace._data.store import name_columns
+
+# Turning a matrix from columns to rows takes two copies of it, and the fit needs room as well.
+_SHARE_FOR_CSC = 1 / 4
 
 
-def open_node(location: Location) -> Any:
-    """Open an array or group for reading. Never creates one."""
-    options = None if location.is_local else location.options
-    is_zip = location.is_local and location.url.endswith(".zip") and location.entries()
-    with location.guard("open"):
-        try:
-            store = ZipStore(location.url, mode="r") if is_zip else location.url
-            return _open(store, options or None)
-        except (FileNotFoundError, NotADirectoryError, GroupNotFoundError, NodeNotFoundError):
-            pass
-    raise StoreNotFoundError(f"There is no dtrace store, zarr array or zarr group at {location}.")
+def foreign_dataset(
+    root: Any,
+    name: str,
+    wanted: dict[str, str | None],
+    row_dimension: str | None,
+    fills_missing: bool,
+) -> Dataset:
+    """Return the members of a group that `wanted` names, or a lone array as X."""
+    if _is_anndata(root):
+        dataset = cells_dataset(_StoredCells(root, name, fills_missing), wanted["X"])
+        return as_dataset(dataset, wanted["y"], wanted["sample_weight"], wanted["task"])
+    is_ours = "dtrace" in root.attrs  # Zipped, or it would have been opened as one.
+    columns = _columns(
+        root, wanted | ({"id": None} if is_ours else {}), row_dimension, fills_missing
+    )
+    if not is_ours:
+        return build_dataset(columns, name)
+    contents = checked_contents(root.attrs["dtrace"], locate(root))
+    name_columns(columns, contents)
+    return build_dataset(columns, name, attributes=contents["attributes"])
 
 
-def zarr_column(node: Any, name: str, *, fills_missing: bool = False, row_axis: int = 0) -> Column:
-    column = ZarrColumn(node, fills_missing=fills_missing, row_axis=row_axis)
+def foreign_columns(root: Any, *choices: Any) -> dict[str, Column]:
+    return foreign_dataset(root, str(locate(root)), *choices)._all_columns
+
+
+def node_column(node: Any, role: str, *, fills_missing: bool = False, row_axis: int = 0) -> Column:
+    if isinstance(node, Hdf5Node) and node.attrs.get("encoding-type") == "csc_matrix":
+        return memory_column(_load_by_columns(node), role)
+    column = EncodedColumn(node, fills_missing=fills_missing, row_axis=row_axis)
     if column.is_in_memory and column.shape:
         # Every chunk's handle would otherwise carry the whole store to the workers.
-        return memory_column(column.decode(0, column.shape[0]), name)
+        return memory_column(column.decode(0, column.shape[0]), role)
     return column
 
 
-def foreign_columns(
+class _StoredCells(Cells):
+    def __init__(self, root: Any, name: str, fills_missing: bool) -> None:
+        self._root, self.name, self._fills_missing = root, name, fills_missing
+        self.names_predictions = isinstance(root, Hdf5Node)
+        if is_array(child(root, "obs")):
+            raise StoreError(
+                f"{name} is in the format of AnnData before 0.7. Read it with anndata, and write "
+                "it again."
+            )
+
+    def keys(self, folder: str) -> list[str]:
+        with locate(self._root).guard("read"):
+            group = self._root.get(folder) if folder else self._root
+            names = [] if group is None or is_array(group) else list(group.keys())
+        return [name for name in names if name not in ("_index", "__categories")]
+
+    def column(self, path: str, role: str) -> Column:
+        return node_column(child(self._root, path), role, fills_missing=self._fills_missing)
+
+    def index(self, table: str) -> Column:
+        key = child(self._root, table).attrs.get("_index", "_index")
+        return self.column(f"{table}/{key}", "id")
+
+
+def _is_anndata(root: Any) -> bool:
+    if root.attrs.get("encoding-type") == "anndata":
+        return True
+    # Before version 0.8, AnnData did not mark its files.
+    return isinstance(root, Hdf5Node) and {"obs", "var"} <= set(root.keys())
+
+
+def _load_by_columns(group: Hdf5Node) -> Any:
+    arrays = [child(group, key) for key in ("data", "indices", "indptr")]
+    size = sum(array.shape[0] * array.dtype.itemsize for array in arrays)
+    problem = f"{group} is stored by columns (CSC), so it cannot be read a few rows at a time"
+    if size > _SHARE_FOR_CSC * psutil.virtual_memory().available:
+        raise StoreError(f"{problem}, and it is too large to load. Save it as CSR.")
+    warnings.warn(f"{problem}: all {size / 1e6:,.0f} MB of it are loaded.", stacklevel=2)
+    parts = tuple(array.read(0, array.shape[0]) for array in arrays)
+    matrix = sparse.csc_array(parts, shape=tuple(group.attrs["shape"]))
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+def _columns(
     root: Any, wanted: dict[str, str | None], row_dimension: str | None, fills_missing: bool
 ) -> dict[str, Column]:
-    """Return the members of a group that `wanted` names, or a lone array as X."""
-    if isinstance(root, zarr.Array) or root.attrs.get("encoding-type") == "csr_matrix":
+    if is_array(root) or root.attrs.get("encoding-type") == "csr_matrix":
         if any(wanted.values()):
             raise ValueError(f"{locate(root)} is a single array, so it has no members to name.")
         nodes, root = {"X": root}, None
@@ -48,39 +115,29 @@ def foreign_columns(
         nodes = _find_members(root, wanted)
     rows = _row_dimension(nodes, row_dimension)
     columns = {
-        name: zarr_column(node, name, fills_missing=fills_missing, row_axis=_axis(node, rows))
+        name: node_column(node, name, fills_missing=fills_missing, row_axis=_axis(node, rows))
         for name, node in nodes.items()
     }
     for name in ("X", "y"):
         if root is not None and name in columns and len(columns[name].shape) == 2:
             path = (wanted[name] or name).strip("/")
-            names = _feature_names(root, path, _axis(nodes[name], rows), fills_missing)
+            names = _coordinate(root, path, _axis(nodes[name], rows), fills_missing)
             is_match = names is not None and names.shape == columns[name].shape[1:]
             columns[name].names = names if is_match else None
     return columns
 
 
-def _open(store: Any, options: dict[str, Any] | None) -> Any:
-    try:
-        return zarr.open_array(store, mode="r", storage_options=options)
-    except (FileNotFoundError, ValueError):
-        # Consolidated metadata can be stale, and would then describe other arrays.
-        return zarr.open_group(store, mode="r", storage_options=options, use_consolidated=False)
-
-
 def _find_members(root: Any, wanted: dict[str, str | None]) -> dict[str, Any]:
-    is_anndata = root.attrs.get("encoding-type") == "anndata"
     nodes: dict[str, Any] = {}
     for name, given in wanted.items():
         path = given or name
         with locate(root).guard("read"):
-            node = root.get(f"obs/{path}") if is_anndata and given and name != "X" else None
-            node = root.get(path) if node is None else node
+            node = root.get(path)
         if node is None and (given or name == "X"):
-            place = root["obs"] if is_anndata and name != "X" else root
             raise StoreError(
-                f"{locate(place)} has no {path!r} to use as {name}: it holds {list_names(place)}. "
-                f"Choose one with {name}=."
+                f"{locate(root)} has no {path!r} to use as {name}: it holds "
+                f"{listed(root.keys())}. Choose one with {name}="
+                + (", or --layer in a command." if name == "X" else ".")
             )
         # In xarray's world, a "y" that names a dimension is a coordinate, not a target.
         if node is not None and (given or dimension_names(node) != (name,)):
@@ -110,19 +167,13 @@ def _axis(node: Any, dimension: str | None) -> int:
     return names.index(dimension) if len(names) == 2 and dimension in names else 0
 
 
-def _feature_names(root: Any, path: str, row_axis: int, fills_missing: bool) -> np.ndarray | None:
-    """Return AnnData's variable names, or the coordinate of xarray's other dimension."""
-    folder = path.rpartition("/")[0]
-    node = None
-    if root.attrs.get("encoding-type") == "anndata":
-        table = root.get("raw/var" if folder == "raw" else "var")
-        if table is not None and folder in ("", "layers", "raw"):
-            node = table.get(table.attrs.get("_index", "_index"))
-    elif dimensions := dimension_names(root[path]):
-        node = root.get(f"{folder}/{dimensions[1 - row_axis]}".lstrip("/"))
+def _coordinate(root: Any, path: str, row_axis: int, fills_missing: bool) -> np.ndarray | None:
+    """Return the text that xarray has along a matrix's other dimension."""
+    dimensions, folder = dimension_names(child(root, path)), path.rpartition("/")[0]
+    node = root.get(f"{folder}/{dimensions[1 - row_axis]}".lstrip("/")) if dimensions else None
     if node is None:
         return None
-    column = ZarrColumn(node, fills_missing=fills_missing)
+    column = EncodedColumn(node, fills_missing=fills_missing)
     if column.dtype.kind not in "OTU" or len(column.shape) != 1 or not column.shape[0]:
         return None
     return np.array([str(name) for name in column.decode(0, column.shape[0])], dtype=object)

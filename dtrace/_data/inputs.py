@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dtrace._data import polars_frames
+from dtrace._data.cells import Cells, LiveCells, is_anndata
 from dtrace._data.columns import Column
 from dtrace._data.dataset import Dataset
 from dtrace._data.errors import DataError, NotNumericError
@@ -14,11 +16,15 @@ from dtrace._data.memory import memory_column
 from dtrace._data.names import column_labels
 from dtrace._data.rows import Form
 from dtrace._data.splitting import check_chunk_rows
+from dtrace._data.validation import is_real
 
 #: SciPy's 32-bit indices reach this far, and no model that wide would fit in memory.
 MAX_FEATURES = 2**31 - 1
+#: The attribute of a data set that says how it is read. See preprocessing.py.
+PREPROCESSING = "preprocessing"
 
-_NAMES_BY_KIND = {"memory": "in memory", "lazy": "from Dask", "stored": "from zarr"}
+_REMEMBERED_AS = {"y": "target", "task": "task"}
+_NAMES_BY_KIND = {"memory": "in memory", "lazy": "from Dask", "stored": "on disk"}
 
 
 def as_dataset(
@@ -31,9 +37,11 @@ def as_dataset(
 ) -> Dataset:
     """Check the shapes of the arrays and cut them into chunks. Values are checked on loading.
 
-    If X is a Dataset, the other arrays fill in what it lacks.
+    If X is a Dataset, the other arrays fill in what it lacks. With an AnnData, they may be the
+    names of columns of its `obs`.
     """
     check_chunk_rows(chunk_rows)
+    X = live_dataset(X) if is_anndata(X) else X
     base = X if isinstance(X, Dataset) else None
     given = {"y": y, "sample_weight": sample_weight, "task": task}
     given = {name: values for name, values in given.items() if values is not None}
@@ -44,6 +52,9 @@ def as_dataset(
     is_constant = isinstance(sample_weight, numbers.Real)
     if is_constant:
         del given["sample_weight"]
+    cells = None if base is None else base._columns["X"].cells
+    named = {role: name for role, name in given.items() if cells and isinstance(name, str)}
+    given = {role: values for role, values in given.items() if role not in named}
     columns = _as_columns({"X": X} | given) if base is None else base._columns | _as_columns(given)
     if is_constant:
         weights = np.broadcast_to(float(sample_weight), columns["X"].shape[:1])
@@ -52,12 +63,33 @@ def as_dataset(
         return build_dataset(columns, _NAMES_BY_KIND[columns["X"].kind], chunk_rows)
     if base._id_column is not None:
         columns["id"] = base._id_column
-    return build_dataset(columns, base._name, chunk_rows, base._attributes, base._form)
+    attributes = base._attributes
+    if cells is not None and named:
+        columns |= {role: cells.annotation(name, role) for role, name in named.items()}
+        settings = {key: named[role] for role, key in _REMEMBERED_AS.items() if role in named}
+        attributes = attributes | {PREPROCESSING: attributes.get(PREPROCESSING, {}) | settings}
+    return build_dataset(columns, base._name, chunk_rows, attributes, base._form)
+
+
+def live_dataset(anndata: Any, layer: str | None = None) -> Dataset:
+    return cells_dataset(LiveCells(anndata, _lone_column), layer)
+
+
+def cells_dataset(cells: Cells, layer: str | None) -> Dataset:
+    """Return a layer of an AnnData, by default X, with the cells' names as its identifiers."""
+    columns = {"X": cells.features(layer or "X"), "id": cells.index("obs")}
+    settings = {} if layer is None else {"layer": cells.matrix_path(layer)}
+    return build_dataset(columns, cells.name, attributes={PREPROCESSING: settings})
 
 
 def is_zarr(value: Any) -> bool:
     zarr = sys.modules.get("zarr")
     return zarr is not None and isinstance(value, zarr.Array | zarr.Group)
+
+
+def is_h5py(value: Any) -> bool:
+    h5py = sys.modules.get("h5py")
+    return h5py is not None and isinstance(value, h5py.Dataset | h5py.Group)
 
 
 def build_dataset(
@@ -77,8 +109,15 @@ def build_dataset(
     return Dataset(columns, name, chunk_rows, attributes, form)
 
 
+def _lone_column(values: Any, name: str) -> Column:
+    return _as_columns({name: values})[name]
+
+
 def _as_columns(arrays: dict[str, Any]) -> dict[str, Column]:
-    labels = {name: column_labels(arrays[name]) for name in ("X", "y") if name in arrays}
+    collected = polars_frames.unpacked(arrays)
+    arrays = arrays | {name: values for name, (values, _) in collected.items()}
+    labels = {name: column_labels(each) for name, each in arrays.items() if name in ("X", "y")}
+    labels |= {name: names for name, (_, names) in collected.items() if names is not None}
     arrays = {name: _unwrapped(values) for name, values in arrays.items()}
     lazy = {name: values for name, values in arrays.items() if _is_dask(values)}
     columns: dict[str, Column] = {}
@@ -94,8 +133,10 @@ def _as_columns(arrays: dict[str, Any]) -> dict[str, Column]:
 
 
 def _unwrapped(values: Any) -> Any:
-    """Return the array inside an xarray DataArray, which may be Dask's."""
-    xarray = sys.modules.get("xarray")
+    """Return the array inside an xarray DataArray, or the group behind AnnData's backed matrix."""
+    xarray, anndata = sys.modules.get("xarray"), sys.modules.get("anndata.abc")
+    if anndata is not None and isinstance(values, anndata.CSRDataset | anndata.CSCDataset):
+        return values.group
     return values.data if xarray is not None and isinstance(values, xarray.DataArray) else values
 
 
@@ -109,17 +150,17 @@ def _as_column(values: Any, name: str) -> Column:
     if isinstance(values, str | os.PathLike):
         raise TypeError(
             f"{name} must be an array, not text or a path. "
-            "To read a store, pass dtrace.open_dataset(path) as X."
+            "To read a store or an .h5ad file, pass dtrace.open_dataset(path) as X."
         )
     if isinstance(values, Dataset):
         raise TypeError(f"A Dataset can only be passed as X, not as {name}.")
     if hasattr(type(values), "__dask_graph__"):
         raise TypeError(f"{name} must be an array or a data frame, not {type(values).__name__}.")
-    if is_zarr(values):
-        from dtrace._data.foreign import zarr_column
-        from dtrace._data.zarr_arrays import anchored
+    if is_zarr(values) or is_h5py(values):
+        from dtrace._data.foreign import node_column
+        from dtrace._data.nodes import portable
 
-        return zarr_column(anchored(values), name)
+        return node_column(portable(values), name)
     return memory_column(values, name)
 
 
@@ -167,7 +208,9 @@ def _check_type(column: Column, name: str, *, must_be_numbers: bool) -> None:
     kind = column.dtype.kind
     if kind == "c":
         raise DataError(f"Complex data not supported, but {name} is {column.dtype}.")
-    if must_be_numbers and kind not in "biufO":
+    if is_real(column.dtype):
+        return
+    if must_be_numbers and kind != "O":
         found = "strings" if kind in "SUT" else f"{column.dtype} values"
         raise NotNumericError(f"{name} holds {found}. Convert it to numbers first.")
     if kind == "V":

@@ -2,6 +2,9 @@
 
 import hashlib
 import json
+import numbers
+import sys
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,6 +67,7 @@ def memory_column(values: Any, name: str) -> MemoryColumn:
             values = values.sparse.to_coo()
         elif name == "X":
             return MemoryColumn(values, frame_type(values), names)
+    values = _from_other_libraries(values, name)
     if sparse.issparse(values):
         values = _as_csr(values, name)
     elif not np.ma.isMaskedArray(values):
@@ -163,6 +167,24 @@ def _is_sparse_frame(frame: Any) -> bool:
     )
 
 
+def _from_other_libraries(values: Any, name: str) -> Any:
+    """Convert the arrays of pydata's sparse and of PyTorch, which `numpy.asarray` may refuse."""
+    pydata, torch = sys.modules.get("sparse"), sys.modules.get("torch")
+    if pydata and hasattr(pydata, "SparseArray") and isinstance(values, pydata.SparseArray):
+        if values.ndim == 1:
+            return values.todense()
+        if values.ndim != 2 or values.fill_value != 0:
+            raise DataError(
+                f"{name} must be a sparse matrix whose absent entries are 0, but has shape "
+                f"{values.shape} and the fill value {values.fill_value}."
+            )
+        return values.asformat("coo").tocsr()
+    if torch is not None and isinstance(values, torch.Tensor):
+        values = values.detach().cpu()
+        return values.float() if values.dtype == torch.bfloat16 else values
+    return values
+
+
 def _as_csr(matrix: Any, name: str) -> Any:
     if matrix.ndim != 2:
         return matrix.toarray() if matrix.ndim == 1 else matrix
@@ -176,9 +198,31 @@ def _as_array(values: Any, name: str) -> np.ndarray:
         array = np.asarray(values)
     except ValueError as error:
         raise DataError(f"{name} is not a rectangular array: {error}") from None
+    except (TypeError, RuntimeError, NotImplementedError) as error:
+        raise TypeError(f"{_not_understood(values, name)} Converting it gave: {error}") from None
+    if array.dtype.kind == "O" and not array.ndim and not isinstance(array.item(), numbers.Number):
+        raise TypeError(_not_understood(values, name))
     if array.dtype.kind in "US" and isinstance(values, list | tuple):
         # NumPy would turn the 1 or the NaN in a list of text into "1" or "nan".
         objects = np.array(values, dtype=object)
         if not all(isinstance(item, str | bytes) for item in objects.flat):
             return objects
     return array
+
+
+def _not_understood(values: Any, name: str) -> str:
+    kind = type(values)
+    package = kind.__module__.partition(".")[0]
+    if isinstance(values, Mapping):
+        remedy = "Pass one of its arrays, or a pandas.DataFrame of them all"
+    elif isinstance(values, Iterator):
+        remedy = "Training reads the rows many times, so pass a list, or save them to a file"
+    elif package == "pyarrow":
+        remedy = "Pass a pyarrow.Table, or dask.dataframe.read_parquet(path) for large files"
+    else:
+        remedy = (
+            "Pass a NumPy array, a SciPy sparse matrix, a pandas or polars frame, a Dask "
+            "collection, a zarr or h5py array, an AnnData, or dtrace.open_dataset(path)"
+        )
+    shown = kind.__name__ if package == "builtins" else f"{package}.{kind.__name__}"
+    return f"{name} is of type {shown}, which dtrace cannot read as an array. {remedy}."

@@ -32,10 +32,14 @@ def open_store(location: Location, manifest: Manifest) -> Dataset:
             column = (_SparseColumn if "offsets" in entry else _DenseColumn)(location, name, entry)
             column.witnesses = (witness,)
             columns[name] = column
+    name_columns(columns, contents)
+    return build_dataset(columns, str(location), attributes=contents["attributes"])
+
+
+def name_columns(columns: dict[str, Column], contents: Manifest) -> None:
     for name, key in (("X", "feature_names"), ("y", "target_names")):
         if contents.get(key) is not None:  # Format 1 has no target names.
             columns[name].names = np.array(contents[key], dtype=object)
-    return build_dataset(columns, str(location), attributes=contents["attributes"])
 
 
 class _StoreColumn(Column):

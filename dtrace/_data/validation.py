@@ -27,9 +27,14 @@ def is_pandas(value: Any) -> bool:
     )
 
 
+def is_real(dtype: np.dtype) -> bool:
+    """Tell a type of real numbers. NumPy knows nothing of bfloat16 and the others of ml_dtypes."""
+    return dtype.kind in "biuf" or (dtype.type.__module__ == "ml_dtypes" and dtype.kind == "V")
+
+
 def float_type(dtype: np.dtype) -> np.dtype:
     """Return float32 if it holds every value of this type exactly, and otherwise float64."""
-    is_exact = dtype.kind in "biuf" and np.can_cast(dtype, np.float32)
+    is_exact = is_real(dtype) and np.can_cast(dtype, np.float32)
     return np.dtype(np.float32 if is_exact else np.float64)
 
 
@@ -171,7 +176,9 @@ def _as_canonical(block: Any, dtype: np.dtype) -> Any:
 def _unmasked(block: Any) -> np.ndarray:
     """Return a plain array in which masked entries are missing, not whatever lay beneath."""
     if not np.ma.isMaskedArray(block) or not np.ma.is_masked(block):
-        return np.asarray(block)
+        values = np.asarray(block)
+        is_foreign = values.dtype.kind == "V" and is_real(values.dtype)
+        return values.astype(np.float32) if is_foreign else values
     values = np.asarray(block).astype(object)
     values[np.ma.getmaskarray(block)] = None
     return values
