@@ -26,7 +26,7 @@ from benchmarks.dudik_figures import SOLVERS, Race, Trace
 from benchmarks.harness import DOCS, machine, publish
 from benchmarks.surveys import Sample, computer_pairs
 from dtrace._data import Rows
-from dtrace._solvers.prox import ITERATIONS_A_CERTIFICATE
+from dtrace._solvers.proximal.prox import ITERATIONS_A_CERTIFICATE
 from dtrace.datasets import make_conjoint, make_correlated_classes
 
 Split = tuple[Sample, Sample | None]

@@ -20,6 +20,8 @@ _grid = partial(typer.Option, rich_help_panel="Choosing alpha")
 
 # The class in dtrace.penalties, and the flags that are its arguments.
 _PENALTIES = {
+    "elastic-net": ("ElasticNet", ["l1_ratio"]),
+    "trace-plus-ridge": ("TracePlusRidge", ["ridge_weight"]),
     "latent-group": ("LatentGroup", ["groups"]),
     "sparse-trace": ("SparseTrace", ["l1_weight"]),
     "sparse-plus-low-rank": ("SparsePlusLowRank", ["l1_weight"]),
@@ -27,7 +29,9 @@ _PENALTIES = {
     "kq-trace": ("KQTrace", ["k", "q"]),
     "sparse-pca": ("SparsePCA", ["k"]),
 }
-_PENALTY_NAMES = ", ".join(["trace", "l1", "group", *_PENALTIES])
+_PENALTY_NAMES = ", ".join(["trace", "l1", "l2", "group", *_PENALTIES])
+# The flags that may be repeated, to give a search one penalty for each value.
+_REPEATABLE = ("l1_weight", "l1_ratio", "ridge_weight")
 
 
 class TaskLabels(StrEnum):
@@ -43,6 +47,12 @@ class Settings:
     l1_weight: Annotated[
         list[float] | None,
         _model(metavar="W", help="For sparse-trace and sparse-plus-low-rank. Repeat it for --cv."),
+    ] = None
+    l1_ratio: Annotated[
+        list[float] | None, _model(metavar="R", help="For elastic-net. Repeat it for --cv.")
+    ] = None
+    ridge_weight: Annotated[
+        list[float] | None, _model(metavar="W", help="For trace-plus-ridge. Repeat it for --cv.")
     ] = None
     groups: Annotated[
         Path | None, _model(help="For latent-group: JSON lists of feature names or positions.")
@@ -83,7 +93,7 @@ class Settings:
         if self.penalty not in _PENALTY_NAMES.split(", "):
             raise ValueError(f"--penalty must be one of {_PENALTY_NAMES}, not {self.penalty!r}")
         needed = _PENALTIES.get(self.penalty, ("", []))[1]
-        for name in ("l1_weight", "groups", "k", "q"):
+        for name in (*_REPEATABLE, "groups", "k", "q"):
             if (getattr(self, name) not in (None, [])) != (name in needed):
                 verb = "needs" if name in needed else "takes no"
                 raise ValueError(f"--penalty {self.penalty} {verb} --{name.replace('_', '-')}")
@@ -104,8 +114,10 @@ class Settings:
 
         if regression and (self.class_weight or self.task_labels):
             raise ValueError("--class-weight and --task-labels are for classification")
-        if len(self.l1_weight or []) > 1 and not cross_validated:
-            raise ValueError("several values of --l1-weight need --cv or --validation")
+        for name in _REPEATABLE:
+            if len(getattr(self, name) or []) > 1 and not cross_validated:
+                flag = name.replace("_", "-")
+                raise ValueError(f"several values of --{flag} need --cv or --validation")
         parameters = {
             "penalty": self._penalty(dataset),
             "standardize": self.standardize,
@@ -133,8 +145,8 @@ class Settings:
         name, flags = _PENALTIES[self.penalty]
         if self.groups is not None:
             return getattr(penalties, name)(_read_groups(self.groups, dataset.feature_names))
-        if self.l1_weight:
-            candidates = [getattr(penalties, name)(weight) for weight in self.l1_weight]
+        if flags and flags[0] in _REPEATABLE:
+            candidates = [getattr(penalties, name)(each) for each in getattr(self, flags[0])]
             return candidates if len(candidates) > 1 else candidates[0]
         return getattr(penalties, name)(*(getattr(self, flag) for flag in flags))
 

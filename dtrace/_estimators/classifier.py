@@ -55,8 +55,9 @@ class LogisticRegression(Classifier, OneAlpha):
     alpha : float, optional
         The weight of the penalty. None means `alpha_ratio * alpha_max_`.
     alpha_ratio : float
-        alpha as a share of the smallest alpha that gives all-zero coefficients.
-    penalty : {"trace", "l1", "group"} or dtrace.penalties.Penalty
+        alpha as a share of `alpha_max_`, the smallest alpha that gives all-zero coefficients.
+        Where none does, as with "l2", the penalty's class says what stands in for it.
+    penalty : {"trace", "l1", "l2", "group"} or dtrace.penalties.Penalty
     radius : float, optional
         Constrain the penalty to be at most this, instead of weighing it by alpha.
     fit_intercept : bool

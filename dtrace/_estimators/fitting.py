@@ -16,9 +16,12 @@ from dtrace._estimators.base import LinearModel
 from dtrace._jobs.monitor import Observer
 from dtrace._jobs.training import DataRisk, Training
 from dtrace._linalg import dense
+from dtrace._losses import Loss
+from dtrace._models.predictor import LOSS_OF
 from dtrace._risks import Point
 from dtrace._solvers import Result
-from dtrace.penalties import Penalty, Trace, _registry
+from dtrace.penalties import Penalty, _registry
+from dtrace.penalties._inspection import capabilities_of
 
 
 class Trainable(LinearModel):
@@ -27,6 +30,10 @@ class Trainable(LinearModel):
     @abstractmethod
     def _kind(self, target_shape: tuple[int, ...]) -> Kind:
         """What targets of this shape mean."""
+
+    def _loss(self, kind: Kind) -> Loss:
+        """The loss to minimise on targets of this kind."""
+        return LOSS_OF[kind]
 
     def _training(
         self, X: Any, y: Any, sample_weight: Any, task: Any, penalties: Sequence[Penalty]
@@ -39,9 +46,8 @@ class Trainable(LinearModel):
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
                 + (" and the Dataset has no targets" if isinstance(X, Dataset) else "")
             )
-        return Training(
-            settings, self._kind(dataset._target_shape), dataset, penalties, self._observer
-        )
+        kind = self._kind(dataset._target_shape)
+        return Training(settings, kind, self._loss(kind), dataset, penalties, self._observer)
 
 
 class OneAlpha(Trainable):
@@ -91,11 +97,12 @@ class OneAlpha(Trainable):
             point = replace(point, b=risk.null_point().b)
         elif (old.b < -50).any():  # A class that was absent may be present now.
             point = replace(point, b=np.where(old.b < -50, risk.null_point().b, point.b))
-        if penalty._provides("value") and not penalty._needs_gram:
-            W = point.W if isinstance(penalty, Trace) else dense(point.W)
-            return replace(point, W=W, norm=penalty.value(W))  # type: ignore[arg-type]
+        can = capabilities_of(penalty)
+        if can.value:
+            W = point.W if can.factors else dense(point.W)
+            return replace(point, W=W, norm=can.value(W))  # type: ignore[arg-type]
         reusable = self._fit.penalty == _registry.fingerprint(penalty)
-        if reusable and self._fit.point is not None and not penalty._needs_gram:
+        if reusable and self._fit.point is not None and not can.given_covariance:
             return replace(self._fit.point, b=point.b)
         return None
 

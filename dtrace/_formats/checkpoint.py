@@ -19,17 +19,23 @@ import numpy as np
 
 from dtrace._data.location import Location
 from dtrace._formats import archive
-from dtrace._losses import Loss, Tally
+from dtrace._losses import Loss, LossSums
 from dtrace._risks import EmpiricalRisk, Meter, Risk
 from dtrace._risks.empirical import LazyGradient
 from dtrace._solvers import Progress
 
 T = TypeVar("T")
-KIND, VERSION = "dtrace checkpoint", 1
+KIND, VERSION = "dtrace checkpoint", 2
 _STATE = "state.npz"
 # Steps that need no pass, as on a Gram matrix, are saved this often.
 _IDLE_SECONDS = 5.0
 _MODULES = ("dtrace._solvers.", "dtrace._risks.", "dtrace._linalg.", "dtrace.penalties.")
+# The classes and the fields that version 1 knew by other names. No later version reuses these.
+_RENAMED_CLASSES = {"Tally": "LossSums"}
+_RENAMED_FIELDS = {
+    "Evaluation": {"tally": "loss_sums"},
+    "BlockState": {"boldness": "step_size", "effort": "correction_factor"},
+}
 
 
 class Checkpoint:
@@ -125,7 +131,9 @@ class Checkpoint:
     def _unpack(self, tag: str, fields: dict[str, Any]) -> Any:
         if tag == "LazyGradient":
             return LazyGradient(self._bound_risk, fields["point"])
-        return _classes()[tag](**fields)
+        renamed = _RENAMED_FIELDS.get(tag, {})
+        fields = {renamed.get(name, name): value for name, value in fields.items()}
+        return _classes()[_RENAMED_CLASSES.get(tag, tag)](**fields)
 
     def _bound_risk(self) -> EmpiricalRisk:
         assert isinstance(self._risk, EmpiricalRisk)
@@ -161,8 +169,8 @@ def exit_on_sigterm() -> Iterator[None]:
 def _pack(node: Any) -> tuple[str, Any]:
     if isinstance(node, LazyGradient):
         return "LazyGradient", {"point": node.point}
-    if isinstance(node, Tally):
-        return "Tally", node._asdict()
+    if isinstance(node, LossSums):
+        return "LossSums", node._asdict()
     return type(node).__name__, {f.name: getattr(node, f.name) for f in dataclasses.fields(node)}
 
 
@@ -171,7 +179,7 @@ def _classes() -> dict[str, Any]:
     modules = [module for name, module in list(sys.modules.items()) if name.startswith(_MODULES)]
     found = (each for module in modules for each in vars(module).values())
     records = (each for each in found if isinstance(each, type) and dataclasses.is_dataclass(each))
-    return {"Tally": Tally} | {each.__name__: each for each in records}
+    return {"LossSums": LossSums} | {each.__name__: each for each in records}
 
 
 def _fingerprint(request: object) -> np.ndarray:

@@ -15,8 +15,10 @@ from dtrace._data import survey as surveys
 from dtrace._data.folds import Folds
 from dtrace._data.schema import Kind, Schema
 from dtrace._engine import Engine
+from dtrace._losses import Loss
 from dtrace._risks import Encoding
-from dtrace.penalties import Penalty, Trace, _registry
+from dtrace.penalties import Penalty, _registry
+from dtrace.penalties._inspection import capabilities_of
 
 # Beyond this, factorising the Gram matrix costs more than the passes that it saves.
 GRAM_FEATURES = 2_048
@@ -53,6 +55,7 @@ class Plan:
 def plan(
     parameters: dict[str, Any],
     kind: Kind,
+    loss: Loss,
     dataset: Dataset,
     engine: Engine,
     penalties: Sequence[Penalty],
@@ -69,12 +72,13 @@ def plan(
     column_weights[column] = weights / unit
 
     d, K = dataset.n_features, schema.n_columns
-    factored = parameters["solver"] in ("auto", "block-r1d") and isinstance(penalties[0], Trace)
+    factored = parameters["solver"] in ("auto", "block-r1d")
+    factored = factored and all(capabilities_of(penalty).factors for penalty in penalties)
     wide = 8 * d * K > _dense_bytes(engine, factored)
     if wide:
         _require_memory(8 * (d + K) * LEAST_RANK * DRIVER_COPIES, f"{d:,} features x {K:,} columns")
-    gram = kind == "numbers" and not dataset._has_tasks
-    if needy := [penalty for penalty in penalties if penalty._needs_gram]:
+    gram = loss.quadratic and not dataset._has_tasks
+    if needy := [penalty for penalty in penalties if capabilities_of(penalty).given_covariance]:
         if not gram:
             raise ValueError(
                 f"{needy[0]!r} needs LinearRegression without tasks; every other penalty, such as "

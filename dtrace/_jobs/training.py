@@ -16,8 +16,9 @@ from dtrace._formats.checkpoint import Checkpoint, exit_on_sigterm
 from dtrace._jobs import planning, progress
 from dtrace._jobs.monitor import Monitor, Observer, Stopwatch
 from dtrace._linalg import dense, svd
+from dtrace._losses import Loss
 from dtrace._models.fit import Fit
-from dtrace._models.predictor import LOSS_OF, Predictor, principal
+from dtrace._models.predictor import Predictor, principal
 from dtrace._risks import EmpiricalRisk, GramRisk, Meter, Point, RiskSource
 from dtrace._solvers import (
     Problem,
@@ -28,10 +29,14 @@ from dtrace._solvers import (
     solve,
 )
 from dtrace._solvers.result import Certificate
-from dtrace.penalties import Penalty, Trace, _registry
+from dtrace.penalties import Penalty, _registry
+from dtrace.penalties._capabilities import Capabilities
+from dtrace.penalties._inspection import capabilities_of, check
 
 T = TypeVar("T")
 DataRisk = EmpiricalRisk | GramRisk
+# At the default alpha_ratio, a gauge leaves this share of the gradient at W = 0.
+USUAL_GRADIENT = 0.01
 
 
 class Training:
@@ -41,11 +46,12 @@ class Training:
         self,
         parameters: dict[str, Any],
         kind: Kind,
+        loss: Loss,
         dataset: Dataset,
         penalties: Sequence[Penalty],
         observer: Observer | None = None,
     ) -> None:
-        self.parameters, self.kind, self.dataset = parameters, kind, dataset
+        self.parameters, self.kind, self.loss, self.dataset = parameters, kind, loss, dataset
         self.meter = Meter()
         self._penalties, self._observer = penalties, observer
         self._checkpoint: Checkpoint | None = None
@@ -61,7 +67,7 @@ class Training:
             if self.parameters["checkpoint"] is not None:
                 stack.enter_context(exit_on_sigterm())
             self.plan = planning.plan(
-                self.parameters, self.kind, self.dataset, self.engine, self._penalties
+                self.parameters, self.kind, self.loss, self.dataset, self.engine, self._penalties
             )
             self._stack = stack.pop_all()
         return self
@@ -76,7 +82,7 @@ class Training:
             self.dataset,
             self.engine,
             plan.encoding(folds, projections="r1d" in parameters["solver"]),
-            LOSS_OF[self.kind],
+            self.loss,
             plan.column_weights,
             fit_intercept=parameters["fit_intercept"],
             standardize=parameters["standardize"],
@@ -86,7 +92,9 @@ class Training:
             meter=self.meter,
         )
         for penalty in self._penalties:
-            choose(parameters["solver"], self._setting(penalty))
+            setting = self._setting(penalty)
+            check(penalty, setting.shape)
+            choose(parameters["solver"], setting)
         self.meter.rounds = self.engine.rounds
         if parameters["checkpoint"] is not None:
             job = job | {"the use of a sample": self.source.sampled}
@@ -98,12 +106,21 @@ class Training:
         return compute() if self._checkpoint is None else self._checkpoint.remember(stage, compute)
 
     def alpha_max(self, risk: DataRisk, penalty: Penalty) -> float:
-        """The smallest alpha at which W = 0 is optimal; 0 if the features say nothing of y."""
-        null = risk.null_point()
-        found = _bind(penalty, risk)._dual_bound(risk.null_gradient(), null.W, None, 0.0)
-        if not np.isfinite(found + risk.magnitude):
+        """The top of the penalty's path; 0 if the features say nothing of y.
+
+        For a gauge it is the smallest alpha at which W = 0 is optimal.
+        """
+        G = risk.null_gradient()
+        if not np.isfinite(risk.magnitude):
             raise ValueError("X or y holds values too large for floating point; rescale them")
-        return found if found > 1e-14 * risk.magnitude else 0.0
+        if not risk.wide and np.abs(G).max() <= 1e-14 * risk.magnitude:
+            return 0.0
+        found = _bind(penalty, risk).alpha_max(
+            G, lambda: risk.null_curvature(G / np.linalg.norm(G))
+        )
+        if not np.isfinite(found):
+            raise ValueError("X or y holds values too large for floating point; rescale them")
+        return 0.0 if risk.wide and found <= 1e-14 * risk.magnitude else found
 
     def solve(
         self,
@@ -120,7 +137,10 @@ class Training:
         tol, radius = self.parameters["tol"], self.parameters.get("radius")
         bound = _bind(penalty, risk)
         problems = [Problem(risk, bound, float(alpha), tol, radius) for alpha in alphas]
-        if risk.gradient_error > tol * min(alphas) or tol < 50 * risk.epsilon:
+        if (
+            risk.gradient_error > tol * _gradient_scale(risk, bound, alphas)
+            or tol < 50 * risk.epsilon
+        ):
             risk.use_double()
 
         resumed = self._checkpoint.resume(stage, risk) if self._checkpoint else None
@@ -159,7 +179,7 @@ class Training:
         ]
 
     def _predictor(self, risk: DataRisk, penalty: Penalty, point: Point) -> Predictor:
-        W = principal(point.W) if isinstance(penalty, Trace) else dense(point.W)
+        W = principal(point.W) if capabilities_of(penalty).factors else dense(point.W)
         return Predictor(self.plan.schema, *risk.frame.to_raw(W, point.b))
 
     def _result(self, solution: Solution, solver: str, penalty: Penalty, whole: bool) -> Result:
@@ -183,7 +203,8 @@ class Training:
 
     def _setting(self, penalty: Penalty) -> Setting:
         return Setting(
-            penalty,
+            repr(penalty),
+            capabilities_of(penalty),
             (self.dataset.n_features, self.plan.schema.n_columns),
             gram=self.plan.gram,
             sampled=self.source.sampled,
@@ -193,9 +214,21 @@ class Training:
 
 
 def _summands(risk: DataRisk, penalty: Penalty, point: Point) -> dict[str, np.ndarray]:
-    summands = penalty._summands(point.W, point.parts)
+    split = capabilities_of(penalty).summands
+    summands = split.named(point.W, point.parts) if split else {}
     return {name: risk.frame.unscale(summand) for name, summand in summands.items()}
 
 
-def _bind(penalty: Penalty, risk: DataRisk) -> Penalty:
-    return penalty._with_covariance(risk.matrix) if isinstance(risk, GramRisk) else penalty
+def _bind(penalty: Penalty, risk: DataRisk) -> Capabilities:
+    capabilities = capabilities_of(penalty)
+    if capabilities.given_covariance is None:
+        return capabilities
+    assert isinstance(risk, GramRisk)
+    return capabilities.given_covariance(risk.matrix)
+
+
+def _gradient_scale(risk: DataRisk, penalty: Capabilities, alphas: Sequence[float]) -> float:
+    """About how large G is at the last optimum. Under a gauge its dual norm is alpha."""
+    if penalty.gauge:
+        return min(alphas)
+    return USUAL_GRADIENT * float(np.linalg.norm(risk.null_gradient()))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Tally(NamedTuple):
+class LossSums(NamedTuple):
     """Weighted sums over rows: the loss, and what the certificate needs to know of its spread.
 
     Shrinking the dual point by s costs at most (1 - s)^2 quadratic + (1 - s) linear.
@@ -62,7 +62,7 @@ class Repair:
 
 
 class Loss(ABC):
-    #: Whether the loss is a quadratic function of the scores.
+    #: Whether the loss is half the squared distance to the targets, so a Gram matrix can sum it.
     quadratic = False
 
     @property
@@ -75,7 +75,7 @@ class Loss(ABC):
         return self
 
     @abstractmethod
-    def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Tally:
+    def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> LossSums:
         """Sum the loss, and turn `scores` into the means P."""
 
     @abstractmethod
@@ -91,7 +91,7 @@ class Loss(ABC):
         """The best intercept when W = 0."""
 
     @abstractmethod
-    def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, tally: Tally) -> Repair:
+    def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, loss_sums: LossSums) -> Repair:
         """Account for the gradient g that is left in the intercept b."""
 
     def null_means(self, prior: Prior, fit_intercept: bool) -> np.ndarray:

@@ -11,7 +11,7 @@ its loss, and Cauchy-Schwarz sums that over the rows.
 
 import numpy as np
 
-from dtrace._losses.base import Tally
+from dtrace._losses.base import LossSums
 
 # Below this, exp gives numbers whose products are denormal, which slows BLAS many times over.
 LOWEST_SCORE = -70.0
@@ -21,7 +21,7 @@ ABSENT = 1e-26
 SURPRISE = 10.0
 
 
-def tally(losses: np.ndarray, weight: np.ndarray) -> Tally:
+def loss_sums(losses: np.ndarray, weight: np.ndarray) -> LossSums:
     """Sum a column of losses, or one column a label."""
     surprising = losses > SURPRISE
     linear = 0.0
@@ -29,7 +29,7 @@ def tally(losses: np.ndarray, weight: np.ndarray) -> Tally:
     if surprising.any():
         odds[surprising] = 0
         linear = _total(losses * surprising, weight)
-    return Tally(
+    return LossSums(
         _total(losses, weight),
         _total(np.square(losses, dtype=float), weight),
         _total(odds, weight),

@@ -4,15 +4,15 @@ import numpy as np
 import scipy.special
 
 from dtrace._losses import logistic
-from dtrace._losses.base import Loss, Prior, Repair, Tally
+from dtrace._losses.base import Loss, LossSums, Prior, Repair
 
 
 class MultiLabel(Loss):
-    def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Tally:
+    def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> LossSums:
         small = np.exp(np.maximum(-np.abs(scores), logistic.LOWEST_SCORE))
         losses = np.log1p(small) + (np.maximum(scores, 0) - y * scores)
         np.divide(np.where(scores > 0, 1, small), 1 + small, out=scores)
-        return logistic.tally(losses, weight)
+        return logistic.loss_sums(losses, weight)
 
     def predict(self, scores: np.ndarray) -> np.ndarray:
         return scipy.special.expit(scores)
@@ -24,7 +24,7 @@ class MultiLabel(Loss):
         on, off = (np.maximum(side, logistic.ABSENT) for side in (prior.mean, 1 - prior.mean))
         return np.log(on / off)
 
-    def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, tally: Tally) -> Repair:
+    def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, loss_sums: LossSums) -> Repair:
         on, off = prior.total, np.maximum(prior.mass - prior.total, 0)
         down, up = logistic.share(g, on), logistic.share(-g, off)
         return Repair(
@@ -32,5 +32,5 @@ class MultiLabel(Loss):
             give=np.zeros_like(g),
             shift=up,
             shrink=1 / (1 + (down + up).max()),
-            cost=abs(g @ b + np.sqrt((on @ down**2 + off @ up**2) * tally.squares)),
+            cost=abs(g @ b + np.sqrt((on @ down**2 + off @ up**2) * loss_sums.squares)),
         )

@@ -11,7 +11,7 @@ import scipy.sparse
 import scipy.special
 
 from dtrace._losses import logistic
-from dtrace._losses.base import Loss, Prior, Repair, Tally, ratio
+from dtrace._losses.base import Loss, LossSums, Prior, Repair, ratio
 
 logger = logging.getLogger(__name__)
 
@@ -20,7 +20,7 @@ class Multinomial(Loss):
     def compiled(self) -> Loss:
         return CompiledMultinomial()
 
-    def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Tally:
+    def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> LossSums:
         scores -= scores.max(axis=1, keepdims=True)
         own = scores[np.arange(len(y)), y]
         if scores.min() < logistic.LOWEST_SCORE:  # Looking costs a sixth of clipping.
@@ -28,7 +28,7 @@ class Multinomial(Loss):
         np.exp(scores, out=scores)
         normaliser = scores @ np.ones(scores.shape[1], scores.dtype)
         scores *= (1 / normaliser)[:, None]
-        return logistic.tally(np.log(normaliser, dtype=float) - own, weight)
+        return logistic.loss_sums(np.log(normaliser, dtype=float) - own, weight)
 
     def predict(self, scores: np.ndarray) -> np.ndarray:
         return scipy.special.softmax(scores, axis=1)
@@ -44,7 +44,7 @@ class Multinomial(Loss):
     def null_means(self, prior: Prior, fit_intercept: bool) -> np.ndarray:
         return prior.mean if fit_intercept else 1 / prior.task_sums(np.ones_like(prior.mass))
 
-    def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, tally: Tally) -> Repair:
+    def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, loss_sums: LossSums) -> Repair:
         take = logistic.share(g, prior.total)
         short = np.maximum(-g, 0)
         return Repair(
@@ -52,7 +52,7 @@ class Multinomial(Loss):
             give=ratio(short, prior.task_sums(short)),
             shift=np.zeros_like(g),
             shrink=1 / (1 + take.max()),
-            cost=abs(g @ b + np.sqrt(prior.total @ take**2 * tally.squares)),
+            cost=abs(g @ b + np.sqrt(prior.total @ take**2 * loss_sums.squares)),
         )
 
     def targets(self, y: np.ndarray, width: int) -> Any:

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from dtrace._losses.base import Loss, Prior, Repair, Tally, ratio
+from dtrace._losses.base import Loss, LossSums, Prior, Repair, ratio
 
 
 class Squared(Loss):
     quadratic = True
 
-    def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Tally:
+    def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> LossSums:
         value = float((weight @ (scores - y) ** 2).sum()) / 2
-        return Tally(value, squares=0.0, quadratic=value, linear=0.0)
+        return LossSums(value, squares=0.0, quadratic=value, linear=0.0)
 
     def predict(self, scores: np.ndarray) -> np.ndarray:
         return scores
@@ -24,7 +24,7 @@ class Squared(Loss):
         overall = prior.total.reshape(tasks, -1).sum(axis=0)
         return np.where(prior.mass > 0, prior.mean, np.tile(overall, tasks))
 
-    def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, tally: Tally) -> Repair:
+    def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, loss_sums: LossSums) -> Repair:
         # Centring each column's residuals is what the best intercept would do. The first term is
         # the loss that it would save, the second what it changes in <G, W>.
         shift = -ratio(g, prior.mass)

@@ -1,5 +1,6 @@
 """phi and its derivatives behind one interface: over the data, a sample, or a Gram matrix."""
 
+from dtrace._losses import LossSums
 from dtrace._risks.base import Evaluation, OutOfPasses, Point, QuadraticRisk, Risk
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.gram import GramRisk
@@ -15,6 +16,7 @@ __all__ = [
     "GramRisk",
     "Hessian",
     "KroneckerModel",
+    "LossSums",
     "Meter",
     "OutOfPasses",
     "Point",

@@ -7,16 +7,13 @@ user asked for that. W is d x K and b has K entries; without an intercept b and 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dtrace._linalg import Covariance, LowRank, Matrix
-from dtrace._losses import Tally
+from dtrace._losses import LossSums
 from dtrace._risks.hessian import Hessian
-
-if TYPE_CHECKING:
-    from dtrace._risks.sample import Sample
 
 
 class OutOfPasses(Exception):
@@ -46,7 +43,7 @@ class Evaluation:
     g: np.ndarray
     alignment: float
     curvature: np.ndarray
-    tally: Tally
+    loss_sums: LossSums
 
     @property
     def safe_curvature(self) -> np.ndarray:
@@ -73,6 +70,28 @@ class Dual(NamedTuple):
 
 #: (theta, b) -> phi(U diag(theta) V', b) and its gradients in theta and b.
 Restricted = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+
+
+class SampledHessian(Protocol):
+    """The Hessian of a sample's mean loss at one point, in W and b together."""
+
+    def product(self, D: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def half_square(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient: ...
+
+    def factors_pay(self, width: int) -> bool: ...
+
+
+class RowSample(Protocol):
+    """Nested samples of a risk's rows, of any size from `first_size` to `largest_size`."""
+
+    first_size: int
+    largest_size: int
+    cheap_size: int
+
+    def risk(self, size: int) -> "Risk": ...
+
+    def hessian(self, size: int, point: Point) -> SampledHessian: ...
 
 
 class Risk(ABC):
@@ -126,7 +145,7 @@ class Risk(ABC):
         return None
 
     @property
-    def sample(self) -> "Sample | None":
+    def sample(self) -> RowSample | None:
         """Some of the rows, if there are so many more that a model built on these would pay."""
         return None
 
@@ -134,6 +153,10 @@ class Risk(ABC):
     def gradient_error(self) -> float:
         """A generous estimate of the rounding error in the norm of G."""
         return 0.0
+
+    def rounding(self, point: Point, size: float) -> float:
+        """An estimate of the rounding error in a duality gap at a point whose W has this norm."""
+        return self.gradient_error * size
 
     def use_double(self) -> bool:
         """Compute in float64 from now on, and say whether that is a change."""

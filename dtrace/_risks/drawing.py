@@ -16,7 +16,7 @@ from dtrace._risks.blocks import Block
 
 
 @dataclass(frozen=True)
-class Lottery:
+class ImportanceSampler:
     """A row's chance to be in a sample of one is its weight times the `rates` of its column.
 
     A row's column is that of its class, or the first of its task.
@@ -27,33 +27,35 @@ class Lottery:
     offsets: np.ndarray
 
     @classmethod
-    def favouring_rare(cls, seed: int, weights: np.ndarray, offsets: np.ndarray) -> "Lottery":
+    def favouring_rare(
+        cls, seed: int, weights: np.ndarray, offsets: np.ndarray
+    ) -> "ImportanceSampler":
         """A column's share of the sample is the root of its weight: between even and natural."""
         roots = np.sqrt(weights)
         rates = np.divide(1, roots * roots.sum(), out=np.zeros_like(roots), where=roots > 0)
         return cls(seed, rates, offsets)
 
-    def chances(self, rows: Examples) -> np.ndarray:
+    def probabilities(self, rows: Examples) -> np.ndarray:
         column = self.offsets[rows.task] + (rows.y if rows.y.ndim == 1 else 0)
         return rows.weight * self.rates[column]
 
-    def winners(self, rows: Examples, size: float) -> np.ndarray:
-        return np.flatnonzero(uniform(rows.index, self.seed) < size * self.chances(rows))
+    def selected(self, rows: Examples, size: float) -> np.ndarray:
+        return np.flatnonzero(uniform(rows.index, self.seed) < size * self.probabilities(rows))
 
     def draw(self, rows: Examples, size: float) -> Examples:
         """The sample of about `size` rows, weighted so that its sums estimate those of all rows."""
-        rows = rows[self.winners(rows, size)]
-        weight = rows.weight / np.minimum(size * self.chances(rows), 1)
+        rows = rows[self.selected(rows, size)]
+        weight = rows.weight / np.minimum(size * self.probabilities(rows), 1)
         return replace(rows, weight=weight / weight.mean() if len(rows) else weight, weighted=True)
 
     def tap(
         self, blocks: Iterable[Block], size: int, n_features: int, drawn: list[Examples]
     ) -> Iterator[Block]:
-        """Pass the blocks on, and put their winning rows in `drawn`."""
+        """Pass the blocks on, and put their selected rows in `drawn`."""
         for block in blocks:
-            winners = self.winners(block.rows, size)
-            if len(winners) or not drawn:
-                drawn.append(block.examples(winners, n_features))
+            selected = self.selected(block.rows, size)
+            if len(selected) or not drawn:
+                drawn.append(block.examples(selected, n_features))
             yield block
 
 

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,16 +17,13 @@ from dtrace._linalg import (
     dense,
     inner,
 )
-from dtrace._losses import Loss, Prior, Repair, Squared
+from dtrace._losses import Loss, Prior, Repair
 from dtrace._losses.base import ratio
 from dtrace._risks import kernels
-from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, Restricted, Risk
+from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, Restricted, Risk, RowSample
 from dtrace._risks.frame import Frame
 from dtrace._risks.moments import Moments
 from dtrace._risks.sweeps import Sweep
-
-if TYPE_CHECKING:
-    from dtrace._risks.sample import Sample
 
 
 class EmpiricalRisk(Risk):
@@ -49,7 +46,7 @@ class EmpiricalRisk(Risk):
         self.n_rows, self.weight = moments.rows, moments.weight
         mass = np.repeat(moments.task_weight, np.diff(offsets))
         self.prior = Prior(mass / self.weight, moments.total / self.weight, offsets)
-        self.drawn: Sample | None = None
+        self.drawn: RowSample | None = None
         self._moments = moments.about(frame.mean)
         self._find_covariance = covariance
         #: The stored values in an average row, which is what a product with X costs.
@@ -62,7 +59,7 @@ class EmpiricalRisk(Risk):
         return self._find_covariance()
 
     @property
-    def sample(self) -> "Sample | None":
+    def sample(self) -> RowSample | None:
         return self.drawn
 
     @property
@@ -82,7 +79,7 @@ class EmpiricalRisk(Risk):
 
     def noise(self, value: float) -> float:
         # A logistic loss near 0 is the logarithm of a number near 1, and is rounded like one.
-        floor = 0.0 if isinstance(self.loss, Squared) else 2 * float(np.finfo(float).eps)
+        floor = 0.0 if self.loss.quadratic else 2 * float(np.finfo(float).eps)
         return max(super().noise(value), floor)
 
     def use_double(self) -> bool:
@@ -100,6 +97,13 @@ class EmpiricalRisk(Risk):
             return LazyGradient(lambda: self, self.null_point())
         means = self.loss.null_means(self.prior, self.free_intercept)
         return self._by_column * means - self._by_target
+
+    def null_curvature(self, D: np.ndarray) -> float:
+        """<D, H D> for the Hessian H at the null point. It costs a pass."""
+        step = self.frame.to_raw(D, np.zeros(self.shape[1]))
+        means = self.loss.null_means(self.prior, self.free_intercept)
+        mapper = partial(kernels.sum_curvatures, self.loss, step, means)
+        return float(self.sweep(mapper, "curvature")) / self.weight
 
     def evaluate(self, point: Point) -> Evaluation:
         return self.evaluate_many([point])[0][0]
@@ -121,9 +125,9 @@ class EmpiricalRisk(Risk):
             mapper = partial(kernels.sum_factor_gradients, self.loss, W, offset)
             return self.factor_gradient(W, self.sweep(mapper, "factors"), self.weight)
         mapper = partial(kernels.sum_gradients, self.loss, "C", [(dense(W), offset)], [])
-        [[tally, G, g, _]], _ = self.sweep(mapper, "gradient")
+        [[loss_sums, G, g, _]], _ = self.sweep(mapper, "gradient")
         G = G.astype(self.dtype, copy=False)
-        sums = [tally[0], G @ W.right, G.T @ W.left, g]
+        sums = [loss_sums[0], G @ W.right, G.T @ W.left, g]
         return self.factor_gradient(W, sums, self.weight)
 
     def factors_pay(self, width: int) -> bool:
@@ -147,7 +151,7 @@ class EmpiricalRisk(Risk):
     def dual(self, point: Point, evaluation: Evaluation) -> Dual:
         if not self.free_intercept:
             return Dual(evaluation.G)
-        repair = self.loss.repair(evaluation.g, point.b, self.prior, evaluation.tally)
+        repair = self.loss.repair(evaluation.g, point.b, self.prior, evaluation.loss_sums)
         if self.wide:
             return Dual(LazyGradient(lambda: self, point, repair), repair.shrink, repair.cost)
         taken = self._by_target * repair.take
@@ -167,7 +171,7 @@ class EmpiricalRisk(Risk):
         share = worst / (1 + worst)
         alignments = np.einsum("ij,ij->j", evaluation.G, dense(point.W)) + evaluation.g * point.b
         cost = abs(share @ alignments) + np.sqrt(
-            self.prior.mass @ share**2 * evaluation.tally.squares
+            self.prior.mass @ share**2 * evaluation.loss_sums.squares
         )
         if cost >= (1 - repair.shrink) * abs(evaluation.alignment):
             return together
@@ -211,7 +215,7 @@ class EmpiricalRisk(Risk):
         return FactorGradient(value / weight, left / weight, right / weight, g / weight)
 
     def _evaluation(self, point: Point, raw: kernels.Coefficients, sums: list[Any]) -> Evaluation:
-        tally = kernels.as_tally(sums[0], self.weight)
+        loss_sums = kernels.mean_loss_sums(sums[0], self.weight)
         products, g, curvature = (each / self.weight for each in sums[1:])
         if self.wide:
             G: Any = LazyGradient(lambda: self, point)
@@ -219,7 +223,9 @@ class EmpiricalRisk(Risk):
         else:
             G = self.frame.gradient(products, g)
             alignment = inner(G, point.W)
-        return Evaluation(tally.value, G, g * self.free_intercept, alignment, curvature, tally)
+        return Evaluation(
+            loss_sums.value, G, g * self.free_intercept, alignment, curvature, loss_sums
+        )
 
     @cached_property
     def _by_target(self) -> np.ndarray:

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from dtrace._data.folds import TRAIN
 from dtrace._linalg import Covariance, LowRank, SpectralCovariance, dense, inner
-from dtrace._losses import Tally
+from dtrace._losses import LossSums
 from dtrace._risks.base import Evaluation, FactorGradient, Point, QuadraticRisk
 from dtrace._risks.blocks import Block
 from dtrace._risks.frame import Frame, spread
@@ -121,6 +121,9 @@ class GramRisk(QuadraticRisk):
     def null_gradient(self) -> np.ndarray:
         return -self._cross
 
+    def null_curvature(self, D: np.ndarray) -> float:
+        return inner(D, self.matrix @ D)
+
     def evaluate(self, point: Point) -> Evaluation:
         W = point.W
         if isinstance(W, LowRank) and W.width < self.shape[1]:
@@ -130,7 +133,7 @@ class GramRisk(QuadraticRisk):
         alignment = inner(G, W)
         value = max(self._variance + alignment - inner(self._cross, W), 0) / 2
         ones = np.ones(self.shape[1])
-        return Evaluation(value, G, 0 * ones, alignment, ones, Tally(value, 0.0, value, 0.0))
+        return Evaluation(value, G, 0 * ones, alignment, ones, LossSums(value, 0.0, value, 0.0))
 
     def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
         CA, cross = self.matrix @ A, self._cross @ B

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dtrace._linalg import LowRank, Matrix
-from dtrace._losses import Loss, Repair, Tally
+from dtrace._losses import Loss, LossSums, Repair
 from dtrace._risks.blocks import Block
 from dtrace._risks.rowwise import residuals, weigh
 
@@ -26,7 +26,7 @@ def sum_gradients(
     probes: list[Coefficients],
     blocks: Iterable[Block],
 ) -> list[Any]:
-    """[tally, X'R, R'1, curvature] for each point, and the value for each probe.
+    """[loss_sums, X'R, R'1, curvature] for each point, and the value for each probe.
 
     With `order` None, X'R is too large, and the sum of R times the scores stands in for it.
     """
@@ -36,10 +36,10 @@ def sum_gradients(
     ]
     values = np.zeros(len(probes))
     for block in blocks:
-        for (W, b), (tally, G, g, h) in zip(points, sums, strict=True):
+        for (W, b), (loss_sums, G, g, h) in zip(points, sums, strict=True):
             R = block.products(W)
             kept = None if order else R.copy(order="K")
-            tally += residuals(loss, block, R, b, g, h)
+            loss_sums += residuals(loss, block, R, b, g, h)
             if kept is None:
                 block.add_gradient(G, R)
             else:
@@ -111,8 +111,22 @@ def sum_gradient_products(
     return [product, g]
 
 
-def as_tally(sums: np.ndarray, weight: float) -> Tally:
-    return Tally(*(sums / weight).tolist())
+def sum_curvatures(
+    loss: Loss, step: Coefficients, means: np.ndarray, blocks: Iterable[Block]
+) -> float:
+    """The sum of s'H s, for the step's scores s and the Hessian H at each column's mean."""
+    total = 0.0
+    for block in blocks:
+        scores = block.scores(*step)
+        images = loss.hessian_product(
+            np.broadcast_to(means[block.columns.index], scores.shape), scores
+        )
+        total += float(block.rows.weight @ np.einsum("ij,ij->i", scores, images))
+    return total
+
+
+def mean_loss_sums(sums: np.ndarray, weight: float) -> LossSums:
+    return LossSums(*(sums / weight).tolist())
 
 
 def _repairs(loss: Loss, block: Block, repair: Repair) -> np.ndarray:

@@ -10,9 +10,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from dtrace._linalg import Covariance, dense, inner
-from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, QuadraticRisk, Risk
+from dtrace._risks.base import (
+    Dual,
+    Evaluation,
+    FactorGradient,
+    Point,
+    QuadraticRisk,
+    Risk,
+    SampledHessian,
+)
 from dtrace._risks.hessian import Hessian
-from dtrace._risks.sample import SampleHessian
 
 
 @dataclass(frozen=True)
@@ -86,7 +93,7 @@ class SampledModel(_Model):
         at_anchor: Evaluation,
         secants: Sequence[Secant],
         *,
-        hessian: SampleHessian,
+        hessian: SampledHessian,
         damping: float,
         scale: float,
     ) -> None:
@@ -173,7 +180,7 @@ class KroneckerModel(_Model, QuadraticRisk):
         G = self._G + HD
         value = self._value + inner(self._G, D) + inner(HD, D) / 2
         none = np.zeros(self.shape[1])
-        return Evaluation(value, G, none, inner(G, W), self._h, self._at_anchor.tally)
+        return Evaluation(value, G, none, inner(G, W), self._h, self._at_anchor.loss_sums)
 
     def complete(self, point: Point) -> Point:
         return replace(point, b=self._anchor.b + self._intercept_step(dense(point.W) - self._W))

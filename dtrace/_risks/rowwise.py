@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dtrace._losses import Loss, Tally, logistic
+from dtrace._losses import Loss, LossSums, logistic
 from dtrace._risks.blocks import Block, SharedColumns
 
 
@@ -19,7 +19,7 @@ def residuals(
     b: np.ndarray,
     sums: np.ndarray,
     variances: np.ndarray | None = None,
-) -> Tally:
+) -> LossSums:
     """R = P - Y. The diagonals of the rows' Hessians are added to `variances`."""
     rows, index = block.rows, block.columns.index
     if loops := loops_for(loss, block, products):
@@ -29,16 +29,16 @@ def residuals(
         sums[index] += found[0]
         if variances is not None:
             variances[index] += found[1]
-        return logistic.tally(losses, rows.weight)
+        return logistic.loss_sums(losses, rows.weight)
 
     products += b[index]
-    tally = loss.evaluate(products, rows.y, rows.weight)
+    loss_sums = loss.evaluate(products, rows.y, rows.weight)
     if variances is not None:
         weight = rows.weight.astype(products.dtype)
         block.columns.add_sums(variances, loss.variance(products), weight)
     loss.subtract_targets(products, rows.y)
     weigh(block, products, sums)
-    return tally
+    return loss_sums
 
 
 def hessian_products(

@@ -12,7 +12,7 @@ from dtrace._engine import local_map, local_threads
 from dtrace._linalg import Covariance, DiagonalCovariance, LowRank, SpectralCovariance
 from dtrace._risks.base import FactorGradient, Point
 from dtrace._risks.blocks import Block, cut
-from dtrace._risks.drawing import Lottery
+from dtrace._risks.drawing import ImportanceSampler
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Frame
 from dtrace._risks.kernels import Coefficients
@@ -29,10 +29,15 @@ class Sample:
     """Nested samples of a risk's rows, of any size from `first_size` to `largest_size`."""
 
     def __init__(
-        self, whole: EmpiricalRisk, pool: Examples, lottery: Lottery, first: int, largest: int
+        self,
+        whole: EmpiricalRisk,
+        pool: Examples,
+        sampler: ImportanceSampler,
+        first: int,
+        largest: int,
     ) -> None:
         self.first_size, self.largest_size = first, largest
-        self._whole, self._pool, self._lottery = whole, pool, lottery
+        self._whole, self._pool, self._sampler = whole, pool, sampler
         #: The dozen products that solve a model on this many rows cost about half a pass.
         self.cheap_size = whole.n_rows // 20
         self._sweeps: dict[int, LocalSweep] = {}
@@ -58,7 +63,7 @@ class Sample:
 
     def _sweep(self, size: int) -> LocalSweep:
         if size not in self._sweeps:
-            rows = self._lottery.draw(self._pool, size)
+            rows = self._sampler.draw(self._pool, size)
             self._sweeps = {size: LocalSweep(cut(rows, self._whole.prior.offsets))}
         return self._sweeps[size]
 
@@ -67,10 +72,13 @@ class SampleHessian:
     """The Hessian of the sample's mean loss at one point, in W and b together."""
 
     def __init__(self, whole: EmpiricalRisk, sweep: LocalSweep, point: Point) -> None:
-        self._whole, self._sweep, self.factors_pay = whole, sweep, whole.factors_pay
+        self._whole, self._sweep = whole, sweep
         self._weight = sum(block.rows.weight.sum() for block in sweep.blocks)
         found = local_map(partial(self._linearise, whole.raw(point)), sweep.blocks)
         self._at = {id(block): each for block, each in zip(sweep.blocks, found, strict=True)}
+
+    def factors_pay(self, width: int) -> bool:
+        return self._whole.factors_pay(width)
 
     def product(self, D: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Hessian times the step (D, shift)."""

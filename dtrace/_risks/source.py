@@ -13,7 +13,7 @@ from dtrace._data.schema import Examples
 from dtrace._engine import Engine
 from dtrace._losses import Loss
 from dtrace._risks.blocks import FEW_COLUMNS, Block
-from dtrace._risks.drawing import Drawn, Lottery
+from dtrace._risks.drawing import Drawn, ImportanceSampler
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Frame, spread
 from dtrace._risks.gram import Gram, GramRisk, sum_grams
@@ -82,9 +82,9 @@ class RiskSource:
     def _empirical(self, split: int | None) -> EmpiricalRisk:
         d, offsets = self.dataset.n_features, self.encoding.schema.offsets
         first, largest = self._sample_sizes
-        lottery = Lottery.favouring_rare(self.seed, self.column_weights, offsets)
+        sampler = ImportanceSampler.favouring_rare(self.seed, self.column_weights, offsets)
         sweep = EngineSweep(self.engine, self.meter, split)
-        mapper = partial(_sum_statistics, self.loss, d, self.wide, lottery, largest)
+        mapper = partial(_sum_statistics, self.loss, d, self.wide, sampler, largest)
         moments, drawn = sweep(mapper, "statistics")
         _require_weight(moments.weight, self.column_weights.sum())
         pool = drawn.in_order()
@@ -105,11 +105,11 @@ class RiskSource:
             fit_intercept=self.fit_intercept,
             dtype=np.float32 if single else np.float64,
             covariance=lambda: estimate_covariance(
-                lottery.draw(pool, min(largest, max(COVARIANCE_ROWS, 8 * d))), frame, variance
+                sampler.draw(pool, min(largest, max(COVARIANCE_ROWS, 8 * d))), frame, variance
             ),
         )
         if first:
-            risk.drawn = Sample(risk, pool, lottery, first, largest)
+            risk.drawn = Sample(risk, pool, sampler, first, largest)
         return risk
 
     @cached_property
@@ -135,11 +135,16 @@ def sample_sizes(n: int, d: int, K: int, row_bytes: float, memory: float) -> tup
 
 
 def _sum_statistics(
-    loss: Loss, n_features: int, wide: bool, lottery: Lottery, size: int, blocks: Iterable[Block]
+    loss: Loss,
+    n_features: int,
+    wide: bool,
+    sampler: ImportanceSampler,
+    size: int,
+    blocks: Iterable[Block],
 ) -> list[Any]:
     drawn: list[Examples] = []
-    blocks = lottery.tap(blocks, size, n_features, drawn)
-    return [sum_moments(loss, n_features, lottery.offsets, wide, blocks), Drawn(tuple(drawn))]
+    blocks = sampler.tap(blocks, size, n_features, drawn)
+    return [sum_moments(loss, n_features, sampler.offsets, wide, blocks), Drawn(tuple(drawn))]
 
 
 def _require_weight(weight: float, whole: float) -> None:

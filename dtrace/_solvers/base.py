@@ -5,8 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
-from dtrace._risks import Evaluation, Point, Risk
-from dtrace.penalties import Penalty
+import numpy as np
+
+from dtrace._risks import Evaluation, Point, QuadraticRisk, Risk
+from dtrace.penalties._capabilities import Capabilities
+
+T = TypeVar("T")
+
+
+def declared(capability: T | None) -> T:
+    """A capability that the solver's entry in `choice.METHODS` asks for, so that it is there."""
+    assert capability is not None, "a solver uses a capability that it does not declare"
+    return capability
 
 
 @dataclass(frozen=True)
@@ -14,10 +24,19 @@ class Problem:
     """Minimise phi + alpha Omega or, given a radius, phi with Omega <= radius and alpha = 0."""
 
     risk: Risk
-    penalty: Penalty
+    penalty: Capabilities
     alpha: float
     tol: float
     radius: float | None = None
+
+    @property
+    def quadratic(self) -> QuadraticRisk:
+        """The risk, for a solver that declares that it needs a quadratic one."""
+        assert isinstance(self.risk, QuadraticRisk)
+        return self.risk
+
+    def omega(self, W: np.ndarray) -> float:
+        return declared(self.penalty.value)(W)
 
     def objective(self, state: "State") -> float:
         return state.evaluation.value + self.alpha * state.point.norm

@@ -1,31 +1,82 @@
 """The duality gap, which every solver stops on.
 
-The residuals at the present point, repaired for the intercept and shrunk by s until the dual norm
-of their gradient is at most alpha, are a feasible dual point. Weak duality then gives
+The residuals at the present point, repaired for the intercept and shrunk by s, are a dual point.
+With G their gradient and Omega* the penalty's conjugate, weak duality gives for every s in [0, 1]
 
-    objective - optimum  <=  alpha Omega(W) + s <G, W>  +  cost of shrinking  +  cost of repair.
+    objective - optimum  <=  alpha Omega(W) + alpha Omega*(-s G / alpha) + s <G, W>
+                             +  cost of shrinking  +  cost of repair.
+
+For a gauge, Omega* is zero until the dual norm of s G reaches alpha, and infinite beyond, which
+fixes s. For ridge, s = 1 makes the first line |G + alpha W|^2 / (2 alpha), which is of second
+order in the error of W.
 """
 
+import numpy as np
+import scipy.optimize
+
+from dtrace._linalg import dense
+from dtrace._risks import LossSums
 from dtrace._solvers.base import Problem, State
+from dtrace.penalties._capabilities import Ray
+
+# The best s is found to this share of itself. Every s gives a bound, so this only affects its size.
+SCALE_ACCURACY = 1e-8
 
 
 def relative_gap(problem: Problem, state: State) -> float:
     """An upper bound on (objective - optimum) / objective."""
-    risk, point, found = problem.risk, state.point, state.evaluation
-    dual = risk.dual(point, found)
-    norm = problem.penalty._dual_bound(dual.G, point.W, point.parts, problem.alpha)
-
-    if problem.radius is None:
-        s = min(dual.shrink, problem.alpha / norm) if norm > problem.alpha else dual.shrink
-        support = problem.alpha * point.norm
-    else:
-        s = dual.shrink
-        support = s * norm * problem.radius
-    tally = found.tally
-    shrinking = (1 - s) * min(abs(found.value), (1 - s) * tally.quadratic + tally.linear)
-    rounding = risk.gradient_error * point.norm
-    gap = abs(support + s * found.alignment) + shrinking + dual.cost + rounding
-
-    objective = abs(problem.objective(state))
+    penalty, point, found = problem.penalty, state.point, state.evaluation
+    dual = problem.risk.dual(point, found)
+    gap = duality_gap(
+        problem,
+        found.loss_sums._replace(value=found.value),
+        omega=point.norm,
+        alignment=found.alignment,
+        dual_norm=penalty.dual_bound(dual.G, point.W, point.parts, problem.alpha),
+        conjugate=penalty.conjugate(-dual.G / problem.alpha) if penalty.conjugate else None,
+        shrink=dual.shrink,
+    )
+    gap += dual.cost + rounding(problem, state)
     # No loss is negative, so neither is the optimum, and the relative gap is at most 1.
-    return float(gap / max(objective, gap)) if gap != 0 else 0.0
+    return float(gap / max(abs(problem.objective(state)), gap)) if gap != 0 else 0.0
+
+
+def duality_gap(
+    problem: Problem,
+    loss_sums: LossSums,
+    *,
+    omega: float,
+    alignment: float,
+    dual_norm: float,
+    conjugate: Ray | None = None,
+    shrink: float = 1.0,
+) -> float:
+    """The bound above without the repair, at the best s up to `shrink`. `alignment` is <G, W>."""
+    alpha, radius = problem.alpha, problem.radius
+
+    def bound(s: float) -> float:
+        if radius is not None:  # The conjugate of a constraint is its support function.
+            penalties = s * dual_norm * radius
+        else:
+            penalties = alpha * (omega + (conjugate(s) if conjugate else 0.0))
+        shrinking = (1 - s) * min(
+            abs(loss_sums.value), (1 - s) * loss_sums.quadratic + loss_sums.linear
+        )
+        return abs(penalties + s * alignment) + shrinking
+
+    most = min(shrink, alpha / dual_norm) if radius is None and dual_norm > alpha else shrink
+    gap = bound(most)
+    if conjugate is None or not bound(most * (1 - SCALE_ACCURACY)) < gap:
+        return gap
+    options = {"xatol": SCALE_ACCURACY * most}
+    return min(gap, scipy.optimize.minimize_scalar(bound, bounds=(0, most), options=options).fun)
+
+
+def rounding(problem: Problem, state: State) -> float:
+    """An estimate of how far rounding may have moved the bound."""
+    point = state.point
+    # An error in G moves the bound by its own size times that of W, which for a gauge is Omega.
+    size = point.norm
+    if not problem.penalty.gauge:
+        size = float(np.linalg.norm(dense(point.W)))
+    return problem.risk.rounding(point, size)

@@ -2,15 +2,20 @@
 
 from dtrace.penalties._additive import SparsePlusLowRank
 from dtrace.penalties._base import Penalty
+from dtrace.penalties._elastic_net import ElasticNet
+from dtrace.penalties._l2 import L2
 from dtrace.penalties._latent import LatentGroup
 from dtrace.penalties._sparse import L1, Group
 from dtrace.penalties._sparse_factors import KQTrace, SparsePCA
 from dtrace.penalties._sparse_trace import SparseTrace
 from dtrace.penalties._trace import Trace
 from dtrace.penalties._trace_lasso import TraceLasso
+from dtrace.penalties._trace_plus_ridge import TracePlusRidge
 
 __all__ = [
     "L1",
+    "L2",
+    "ElasticNet",
     "Group",
     "KQTrace",
     "LatentGroup",
@@ -20,4 +25,5 @@ __all__ = [
     "SparseTrace",
     "Trace",
     "TraceLasso",
+    "TracePlusRidge",
 ]

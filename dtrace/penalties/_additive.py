@@ -1,21 +1,14 @@
 """A low-rank matrix plus a sparse one."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 
-from dtrace._linalg import Matrix, dense, spectral_norm, svd
+from dtrace._linalg import Matrix, dense, spectral_norm
 from dtrace.penalties._base import Penalty
+from dtrace.penalties._capabilities import Atoms, Capabilities
 from dtrace.penalties._settings import positive_number
 from dtrace.penalties._sparse import L1
-from dtrace.penalties._support import Support
+from dtrace.penalties._summands import SummandSplit
 from dtrace.penalties._trace import Trace
-
-
-@dataclass(frozen=True)
-class Summands:
-    low_rank: np.ndarray
-    sparse: np.ndarray
 
 
 class SparsePlusLowRank(Penalty):
@@ -36,23 +29,10 @@ class SparsePlusLowRank(Penalty):
     def dual_norm(self, direction: np.ndarray) -> float:
         return max(spectral_norm(direction), float(np.abs(direction).max()) / self.l1_weight)
 
-    def _split(self, W: Matrix, parts: object) -> Summands:
-        if isinstance(parts, Summands):
-            return parts
-        if not isinstance(parts, Support):
-            return Summands(dense(W), np.zeros(W.shape))
-        # An atom with one entry is of both kinds, and is cheaper as a sparse one if l1_weight < 1.
-        single = (np.count_nonzero(parts.U, axis=0) == 1) & (np.count_nonzero(parts.V, axis=0) == 1)
-        sparse = (parts.by_atom(1.0 * single) > 0) & (self.l1_weight < 1)
-        return Summands(*(dense(parts.select(np.flatnonzero(of)).W) for of in (~sparse, sparse)))
-
-    def _summands(self, W: Matrix, parts: object) -> dict[str, np.ndarray]:
-        return dict(vars(self._split(W, parts)))
-
-    def _decompose(self, W: Matrix, parts: object) -> Support:
-        split = self._split(W, parts)
-        entries = L1()._decompose(split.sparse, None)
-        scaled = replace(
-            entries, V=entries.V / self.l1_weight, theta=entries.theta * self.l1_weight
+    def _capabilities(self) -> Capabilities:
+        summands = SummandSplit(self.l1_weight)
+        return Capabilities(
+            dual_bound=lambda G, W, parts, alpha: self.dual_norm(-G),
+            atoms=Atoms(self.oracle, decompose=summands.decompose),
+            summands=summands,
         )
-        return Support.of_terms(*svd(split.low_rank)) + scaled

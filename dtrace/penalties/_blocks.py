@@ -1,12 +1,11 @@
-"""Penalties that are a weighted sum of Euclidean norms over blocks of W's entries."""
+"""The structure of a penalty that is a weighted sum of Euclidean norms over blocks of W."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dtrace._linalg import Matrix, dense
-from dtrace.penalties._base import Penalty
 from dtrace.penalties._support import Support
 
 
@@ -53,43 +52,45 @@ class Pieces:
         return Pieces(*by_block, self.entries[inside], self.values[inside])
 
 
-class BlockPenalty(Penalty):
-    """Its atoms are zero outside one block, where their norm is 1 over the block's weight."""
+class Blocks(ABC):
+    """An atom is zero outside one block, where its norm is 1 over the block's weight."""
 
     #: Whether blocks overlap, so that W alone does not say what its pieces are.
-    _overlaps = False
+    overlaps = False
+    #: Whether every block is a set of whole rows.
+    whole_rows = True
 
     @abstractmethod
-    def _scores(self, direction: np.ndarray) -> np.ndarray:
+    def scores(self, direction: np.ndarray) -> np.ndarray:
         """For each block, the norm of the direction there over the block's weight."""
 
     @abstractmethod
-    def _zeros(self, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
+    def zeros(self, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
         """Pieces that are zero, for these blocks in increasing order."""
 
     def oracle(self, direction: np.ndarray) -> Matrix:
-        best = self._zeros(np.array([self._scores(direction).argmax()]), direction.shape)
+        best = self.zeros(np.array([self.scores(direction).argmax()]), direction.shape)
         values = np.ravel(direction)[best.entries]
         length = best.weights[0] * np.linalg.norm(values)
         return replace(best, values=values / (length or 1.0)).total(direction.shape)
 
     def dual_norm(self, direction: np.ndarray) -> float:
-        return float(self._scores(direction).max())
+        return float(self.scores(direction).max())
 
-    def _pieces(self, W: Matrix, parts: object) -> Pieces:
+    def pieces(self, W: Matrix, parts: object) -> Pieces:
         """The pieces of an iterate that are not zero."""
         W = dense(W)
-        pieces = self._zeros(np.flatnonzero(self._scores(W)), W.shape)
+        pieces = self.zeros(np.flatnonzero(self.scores(W)), W.shape)
         return replace(pieces, values=W.ravel()[pieces.entries])
 
-    def _widen(self, pieces: Pieces, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
+    def widen(self, pieces: Pieces, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
         """The same matrix, with room for these blocks too."""
-        wider = self._zeros(np.union1d(pieces.blocks, blocks), shape)
+        wider = self.zeros(np.union1d(pieces.blocks, blocks), shape)
         wider.values[wider.spread(np.isin(wider.blocks, pieces.blocks))] = pieces.values
         return wider
 
-    def _decompose(self, W: Matrix, parts: object) -> Support:
-        pieces, K = self._pieces(W, parts), W.shape[1]
+    def decompose(self, W: Matrix, parts: object) -> Support:
+        pieces, K = self.pieces(W, parts), W.shape[1]
         theta = pieces.weights * pieces.lengths(pieces.values)
         # Each row of each piece is a term.
         owner = pieces.spread(np.arange(len(theta)))
@@ -109,3 +110,28 @@ def row_entries(rows: np.ndarray, n_columns: int) -> np.ndarray:
 
 def row_norms(W: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", W, W))
+
+
+class Entries(Blocks):
+    """Each entry is a block."""
+
+    whole_rows = False
+
+    def scores(self, direction: np.ndarray) -> np.ndarray:
+        return np.abs(direction).ravel()
+
+    def zeros(self, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
+        count = len(blocks)
+        return Pieces(blocks, np.ones(count), np.ones(count, int), blocks, np.zeros(count))
+
+
+class Rows(Blocks):
+    """Each row is a block."""
+
+    def scores(self, direction: np.ndarray) -> np.ndarray:
+        return row_norms(direction)
+
+    def zeros(self, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
+        count, entries = len(blocks), row_entries(blocks, shape[1])
+        sizes = np.full(count, shape[1])
+        return Pieces(blocks, np.ones(count), sizes, entries, np.zeros(len(entries)))

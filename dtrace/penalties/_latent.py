@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from dtrace._linalg import Matrix, dense
-from dtrace.penalties._blocks import BlockPenalty, Pieces, row_entries, row_norms
+from dtrace.penalties._blocks import Blocks, Pieces, row_entries, row_norms
 from dtrace.penalties._settings import positive_integer
+from dtrace.penalties._sparse import BlockPenalty
 from dtrace.penalties._support import Support
 
 
@@ -26,8 +27,6 @@ class LatentGroup(BlockPenalty):
     weights : list of float, optional
         One positive number a group. The default is 1.
     """
-
-    _overlaps = True
 
     def __init__(self, groups: Iterable[Iterable[int]], weights: Any = None) -> None:
         if not np.iterable(groups) or isinstance(groups, str | dict):
@@ -89,10 +88,23 @@ class LatentGroup(BlockPenalty):
                 "give each a group of its own, or drop it from X"
             )
 
-    def _scores(self, direction: np.ndarray) -> np.ndarray:
+    @property
+    def _blocks(self) -> Blocks:
+        return _Groups(self._members, self._weights)
+
+
+class _Groups(Blocks):
+    """`members` has a row for each group, with ones at its features."""
+
+    overlaps = True
+
+    def __init__(self, members: scipy.sparse.csr_array, weights: np.ndarray) -> None:
+        self._members, self._weights = members, weights
+
+    def scores(self, direction: np.ndarray) -> np.ndarray:
         return np.sqrt(self._members @ row_norms(direction) ** 2) / self._weights
 
-    def _zeros(self, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
+    def zeros(self, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
         offsets = self._members.indptr.astype(int)
         counts = offsets[blocks + 1] - offsets[blocks]
         places = np.repeat(offsets[blocks + 1] - np.cumsum(counts), counts)
@@ -101,7 +113,7 @@ class LatentGroup(BlockPenalty):
         sizes = counts * shape[1]
         return Pieces(blocks, self._weights[blocks], sizes, entries, np.zeros(len(entries)))
 
-    def _pieces(self, W: Matrix, parts: object) -> Pieces:
+    def pieces(self, W: Matrix, parts: object) -> Pieces:
         if isinstance(parts, Pieces):
             return parts
         homes: dict[int, np.ndarray] = {}
@@ -113,7 +125,7 @@ class LatentGroup(BlockPenalty):
             group = np.where(self._members @ used == used.sum(), self._weights, np.inf).argmin()
             rows = self._members.indices[slice(*self._members.indptr[group : group + 2])]
             homes[int(group)] = homes.get(int(group), 0) + atom[rows].ravel()
-        pieces = self._zeros(np.array(sorted(homes), int), W.shape)
+        pieces = self.zeros(np.array(sorted(homes), int), W.shape)
         pieces.values[:] = np.concatenate([np.zeros(0), *(homes[group] for group in sorted(homes))])
         return pieces.pruned()
 

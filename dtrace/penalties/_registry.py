@@ -9,19 +9,24 @@ import numpy as np
 
 from dtrace.penalties._additive import SparsePlusLowRank
 from dtrace.penalties._base import Penalty
+from dtrace.penalties._elastic_net import ElasticNet
+from dtrace.penalties._l2 import L2
 from dtrace.penalties._latent import LatentGroup
 from dtrace.penalties._sparse import L1, Group
 from dtrace.penalties._sparse_factors import KQTrace, SparsePCA
 from dtrace.penalties._sparse_trace import SparseTrace
 from dtrace.penalties._trace import Trace
 from dtrace.penalties._trace_lasso import TraceLasso
+from dtrace.penalties._trace_plus_ridge import TracePlusRidge
 
-NAMED: dict[str, type[Penalty]] = {"trace": Trace, "l1": L1, "group": Group}
+NAMED: dict[str, type[Penalty]] = {"trace": Trace, "l1": L1, "l2": L2, "group": Group}
 BUILT_IN: dict[str, type[Penalty]] = {
     kind.__name__: kind
     for kind in (
         Trace,
         L1,
+        L2,
+        ElasticNet,
         Group,
         KQTrace,
         LatentGroup,
@@ -29,6 +34,7 @@ BUILT_IN: dict[str, type[Penalty]] = {
         SparsePlusLowRank,
         SparseTrace,
         TraceLasso,
+        TracePlusRidge,
     )
 }
 
@@ -40,8 +46,8 @@ def resolve(penalty: object) -> Penalty:
         return NAMED[penalty]()
     names = ", ".join(map(repr, NAMED))
     message = f"penalty must be {names} or a dtrace.penalties.Penalty, not {penalty!r}"
-    if isinstance(penalty, str) and penalty in ("l2", "ridge"):
-        message += "; for a ridge penalty, use scikit-learn's LogisticRegression or Ridge"
+    if isinstance(penalty, str) and penalty == "ridge":
+        message += "; the ridge penalty is 'l2'"
     raise ValueError(message)
 
 

@@ -1,8 +1,41 @@
 """Penalties that zero single coefficients, or whole features."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
-from dtrace.penalties._blocks import BlockPenalty, Pieces, row_entries, row_norms
+from dtrace._linalg import Matrix
+from dtrace.penalties._base import Penalty
+from dtrace.penalties._blocks import Blocks, Entries, Rows, row_norms
+from dtrace.penalties._capabilities import (
+    Atoms,
+    Capabilities,
+    with_value,
+)
+
+
+class BlockPenalty(Penalty, ABC):
+    """A weighted sum of Euclidean norms over blocks of W's entries."""
+
+    @property
+    @abstractmethod
+    def _blocks(self) -> Blocks: ...
+
+    def oracle(self, direction: np.ndarray) -> Matrix:
+        return self._blocks.oracle(direction)
+
+    def dual_norm(self, direction: np.ndarray) -> float:
+        return self._blocks.dual_norm(direction)
+
+    def _capabilities(self) -> Capabilities:
+        blocks = self._blocks
+        return Capabilities(
+            dual_bound=lambda G, W, parts, alpha: blocks.dual_norm(G),
+            value=None if blocks.overlaps else self.value,
+            prox=None if blocks.overlaps else with_value(self.prox, self.value),
+            atoms=Atoms(blocks.oracle, decompose=blocks.decompose),
+            blocks=blocks,
+        )
 
 
 class L1(BlockPenalty):
@@ -14,12 +47,9 @@ class L1(BlockPenalty):
     def prox(self, W: np.ndarray, step: float) -> np.ndarray:
         return W - np.clip(W, -step, step)
 
-    def _scores(self, direction: np.ndarray) -> np.ndarray:
-        return np.abs(direction).ravel()
-
-    def _zeros(self, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
-        count = len(blocks)
-        return Pieces(blocks, np.ones(count), np.ones(count, int), blocks, np.zeros(count))
+    @property
+    def _blocks(self) -> Blocks:
+        return Entries()
 
 
 class Group(BlockPenalty):
@@ -32,10 +62,6 @@ class Group(BlockPenalty):
         norms = row_norms(W)
         return W * (np.maximum(norms - step, 0) / np.where(norms > 0, norms, 1))[:, None]
 
-    def _scores(self, direction: np.ndarray) -> np.ndarray:
-        return row_norms(direction)
-
-    def _zeros(self, blocks: np.ndarray, shape: tuple[int, int]) -> Pieces:
-        count, entries = len(blocks), row_entries(blocks, shape[1])
-        sizes = np.full(count, shape[1])
-        return Pieces(blocks, np.ones(count), sizes, entries, np.zeros(len(entries)))
+    @property
+    def _blocks(self) -> Blocks:
+        return Rows()

@@ -4,19 +4,22 @@ The gauges are those of Vinyes and Obozinski, "Fast column generation for atomic
 regularization", section 2.1. Their best atom is NP-hard to find, so a local search stands in.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 
 import numpy as np
 
 from dtrace._linalg import LowRank, Matrix, inner, lanczos_pair
 from dtrace.penalties._base import Penalty
+from dtrace.penalties._capabilities import Atoms, Capabilities
 from dtrace.penalties._settings import positive_integer
 from dtrace.penalties._support import Support
 
+# Blocks that a search starts from, its rounds, and the atoms that it offers. More of each finds
+# better atoms, at a cost in proportion.
 STARTS, MOVES, PROPOSALS = 48, 12, 24
 
 
-class _SparseFactors(Penalty):
+class _SparseFactors(Penalty, ABC):
     """A block is a row of indices: k rows of the matrix, and then its columns."""
 
     exact = False
@@ -36,6 +39,9 @@ class _SparseFactors(Penalty):
 
     def oracle(self, direction: np.ndarray) -> Matrix:
         return self._propose(direction, None)[0]
+
+    def _capabilities(self) -> Capabilities:
+        return Capabilities(dual_bound=self._dual_bound, atoms=Atoms(self.oracle, self._propose))
 
     def _dual_bound(self, G: np.ndarray, W: Matrix, parts: object, alpha: float) -> float:
         return max(-inner(G, self._propose(-G, parts)[0]), 0.0)

@@ -4,6 +4,11 @@ import numpy as np
 
 from dtrace._linalg import LowRank, Matrix, dense, lanczos_pair, spectral_norm, svd
 from dtrace.penalties._base import Penalty
+from dtrace.penalties._capabilities import Atoms, Capabilities
+from dtrace.penalties._spectral import Spectral
+from dtrace.penalties._support import Support
+
+_SPECTRAL = Spectral(curvature=np.inf, slope=1.0)
 
 
 class Trace(Penalty):
@@ -16,17 +21,22 @@ class Trace(Penalty):
         return spectral_norm(direction)
 
     def value(self, W: Matrix) -> float:
-        return float(svd(W)[1].sum())
+        return _SPECTRAL.value(W)
 
     def prox(self, W: np.ndarray, step: float) -> np.ndarray:
-        return dense(self._shrink(W, step)[0])
+        return dense(_SPECTRAL.prox(W, step)[0])
 
-    def _dual_bound(self, G: np.ndarray, W: Matrix, parts: object, alpha: float) -> float:
-        near = None if isinstance(G, np.ndarray) else svd(W)[2]
-        return spectral_norm(G, near, level=alpha)
+    def _capabilities(self) -> Capabilities:
+        return Capabilities(
+            dual_bound=spectral_bound,
+            value=_SPECTRAL.value,
+            prox=_SPECTRAL.prox,
+            atoms=Atoms(self.oracle, decompose=lambda W, parts: Support.of_terms(*svd(W))),
+            spectral=_SPECTRAL,
+            factors=True,
+        )
 
-    def _shrink(self, W: np.ndarray, step: float) -> tuple[Matrix, float]:
-        U, values, V = svd(W)
-        kept = values > step
-        values = values[kept] - step
-        return LowRank(U[:, kept] * values, V[:, kept]), float(values.sum())
+
+def spectral_bound(G: np.ndarray, W: Matrix, parts: object, alpha: float) -> float:
+    near = None if isinstance(G, np.ndarray) else svd(W)[2]
+    return spectral_norm(G, near, level=alpha)

@@ -248,7 +248,7 @@ def test_bad_data_is_refused_before_any_iteration(arguments, message):
         {"max_passes": 0},
         {"max_passes": 2.5},
         {"solver": "lbfgs"},
-        {"penalty": "l2"},
+        {"penalty": "ridge"},
         {"fit_intercept": "yes"},
         {"class_weight": {9: 2.0}},
         {"class_weight": "even"},

@@ -83,7 +83,13 @@ def test_a_risk_is_the_same_with_the_loops_as_without(form, monkeypatch):
             point = Point(LowRank(A, B), risk.null_point().b)
             found = risk.evaluate(point)
             gradients = found.G, risk.dual(point, found).G, risk.null_gradient()
-            numbers = [*found.tally, found.g, found.curvature, found.alignment, risk.frame.scale]
+            numbers = [
+                *found.loss_sums,
+                found.g,
+                found.curvature,
+                found.alignment,
+                risk.frame.scale,
+            ]
             numbers += [*(G @ B for G in gradients), *risk.evaluate_factors(A, B, point.b)]
             if form != "wide":
                 hessian = risk.sample.hessian(risk.sample.first_size, point)

@@ -50,7 +50,7 @@ def test_derivatives_match_finite_differences(loss, seed):
 def test_extreme_scores_stay_finite_and_normal(loss, y, expected, dtype):
     scores = np.array([[1000, -1000], [-1000, 1000]], dtype)
     with np.errstate(all="raise"):
-        tally = loss.evaluate(scores, np.array(y, np.int8), np.ones(2))
-    assert tally.value == pytest.approx(expected)
-    assert np.isfinite(tally).all()
+        loss_sums = loss.evaluate(scores, np.array(y, np.int8), np.ones(2))
+    assert loss_sums.value == pytest.approx(expected)
+    assert np.isfinite(loss_sums).all()
     assert scores.min() > np.finfo(np.float32).tiny

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from dtrace._linalg import DiagonalCovariance, LowRank, SpectralCovariance
 from dtrace._risks import Hessian
-from dtrace._solvers.active_set import solve_active_set
+from dtrace._solvers.numerics.active_set import solve_active_set
 
 
 @settings(max_examples=80, derandomize=True, deadline=None)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from dtrace._solvers.lbfgs import _Pairs, lbfgs
+from dtrace._solvers.numerics.lbfgs import _Pairs, lbfgs
 
 
 def positive_definite(rng, size):

@@ -10,7 +10,7 @@ import numpy as np
 from dtrace._linalg import LowRank, Matrix, svd
 from dtrace._risks import Evaluation, Point, Risk
 from dtrace._solvers.base import Problem, State
-from dtrace._solvers.lbfgs import lbfgs
+from dtrace._solvers.numerics.lbfgs import lbfgs
 
 # The ridge problem changes after every step, so solving it closely would be wasted.
 EVALUATIONS, REDUCTION = 15, 0.1

@@ -1,4 +1,4 @@
-"""Accelerated proximal gradient on a quadratic risk, for W whole or as low-rank plus sparse.
+"""FISTA on a quadratic risk, for W whole or as low-rank plus sparse.
 
 It is what serves `SparsePlusLowRank`, a user's penalty that has a prox, and the trace norm with a
 radius. Where it crawls and the problem is small, column generation, which does not mind the
@@ -13,29 +13,32 @@ import numpy as np
 
 from dtrace._linalg import LowRank, dense, svd
 from dtrace._risks import Point
-from dtrace._solvers.base import Problem, Solver, State
-from dtrace._solvers.column_generation import ColumnGeneration
+from dtrace._solvers.atomic.column_generation import ColumnGeneration
+from dtrace._solvers.base import Problem, Solver, State, declared
 from dtrace._solvers.loop import improve
-from dtrace._solvers.quadratic import Lifting, Shrinkage, descend, quadratic
-from dtrace.penalties._additive import SparsePlusLowRank, Summands
-from dtrace.penalties._trace import Trace
+from dtrace._solvers.proximal.quadratic import Lifting, Shrinkage, descend
+from dtrace.penalties._capabilities import Ray
+from dtrace.penalties._summands import Summands, SummandSplit
 
 LONGEST_DESCENT, SHORT_DESCENT = 500, 100
 # Column generation may need as many atoms as W has entries.
 MOST_ATOMS, COLUMN_STEPS = 600, 50
 
 
-class Splitting(Solver[State]):
+class Fista(Solver[State]):
     def start(self, problem: Problem, state: State) -> State:
         return State(state.point, state.evaluation)
 
     def step(self, problem: Problem, state: State, gap: float) -> State:
         penalty, point, G = problem.penalty, state.point, state.evaluation.G
-        small = G.size <= MOST_ATOMS
+        small = G.size <= MOST_ATOMS and penalty.atoms is not None
         lifting: Lifting
-        if isinstance(penalty, SparsePlusLowRank):
-            split = penalty._split(point.W, point.parts)
-            lifting, z = _Summands(problem, penalty), np.array([split.low_rank, split.sparse])
+        if penalty.summands:
+            split = penalty.summands.split(point.W, point.parts)
+            lifting, z = (
+                _Summands(problem, penalty.summands),
+                np.array([split.low_rank, split.sparse]),
+            )
         else:
             lifting, z = _Whole(problem), dense(point.W)[None]
         descent = descend(
@@ -61,7 +64,8 @@ class _Whole(Lifting):
     """z is a stack of matrices that add up to W. Here it has only one."""
 
     def __init__(self, problem: Problem) -> None:
-        self._risk, self._penalty = quadratic(problem), problem.penalty
+        self._risk, self._penalty = problem.quadratic, problem.penalty
+        self._alpha = problem.alpha
         self._diagonal = self._risk.hessian.diagonal(np.arange(np.prod(self._risk.shape)))
         self._largest = float(self._diagonal.max())
         self.metric = np.array(self._largest)
@@ -70,17 +74,23 @@ class _Whole(Lifting):
         return np.broadcast_to(self._risk.hessian_product(direction.sum(axis=0)), direction.shape)
 
     def shrinkage(self, z: np.ndarray) -> Shrinkage:
-        if isinstance(self._penalty, Trace):
+        if self._penalty.factors:
             return _singular_values(z[0], 1 / self._largest)
-        shrunk = cache(lambda t: self._penalty._shrink(z[0], t / self._largest))
+        shrunk = cache(lambda t: declared(self._penalty.prox)(z[0], t / self._largest))
         return Shrinkage(lambda t: dense(shrunk(t)[0])[None], lambda t: shrunk(t)[1])
 
     def dual_norm(self, gradient: np.ndarray) -> float:
-        return self._penalty.dual_norm(-gradient[0])
+        return self._penalty.dual_bound(
+            gradient[0], LowRank.zeros(self._risk.shape), None, self._alpha
+        )
+
+    def conjugate(self, gradient: np.ndarray) -> Ray | None:
+        conjugate = self._penalty.conjugate
+        return conjugate(-gradient[0] / self._alpha) if conjugate else None
 
 
 class _Summands(_Whole):
-    def __init__(self, problem: Problem, penalty: SparsePlusLowRank) -> None:
+    def __init__(self, problem: Problem, penalty: SummandSplit) -> None:
         super().__init__(problem)
         diagonal, self._weight = self._diagonal.reshape(self._risk.shape), penalty.l1_weight
         self.metric = np.array([np.full(diagonal.shape, self._largest), diagonal])

@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from dtrace._solvers.base import Problem, Solver, State
-from dtrace._solvers.quadratic import quadratic
-from dtrace._solvers.working_set import state_of, working_set
+from dtrace._solvers.blockwise.working_set import state_of, working_set
 
 SWEEPS_A_STEP = 10
 
@@ -23,7 +22,7 @@ class BlockCoordinateDescent(Solver[State]):
         return State(state.point, state.evaluation)
 
     def step(self, problem: Problem, state: State, gap: float) -> State:
-        risk, (pieces, _) = quadratic(problem), working_set(problem, state)
+        risk, (pieces, _) = problem.quadratic, working_set(problem, state)
         if not len(pieces.blocks):
             return state
         K, cuts = risk.shape[1], pieces.starts[1:]

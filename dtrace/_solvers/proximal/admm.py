@@ -12,11 +12,12 @@ import numpy as np
 
 from dtrace._linalg import Covariance, DiagonalCovariance, SpectralCovariance, dense, inner
 from dtrace._risks import Evaluation, Point, QuadraticRisk, Risk
-from dtrace._solvers.base import Problem, Solver, State
-from dtrace._solvers.conjugate import Map, conjugate_gradients
-from dtrace._solvers.prox import ProximalGradient
+from dtrace._solvers.base import Problem, Solver, State, declared
+from dtrace._solvers.numerics.conjugate_gradients import Map, conjugate_gradients
+from dtrace._solvers.proximal.prox import ProximalGradient
 from dtrace.penalties import L1
-from dtrace.penalties._sparse_trace import DualPair, SparseTrace, clip_spectrum, split
+from dtrace.penalties._inspection import capabilities_of
+from dtrace.penalties._sum_of_norms import DualPair, clip_spectrum, split
 
 ITERATIONS_A_CERTIFICATE = 10
 RELAXATION = 1.6
@@ -52,9 +53,8 @@ class _ADMM(Solver[ADMMState]):
         """The copies after the iterations between two certificates."""
 
     def start(self, problem: Problem, state: State) -> ADMMState:
-        assert isinstance(problem.risk, QuadraticRisk)
         W = dense(state.point.W)
-        rho = (float(problem.risk.hessian_diagonal.mean()) or 1.0) / problem.alpha
+        rho = (float(problem.quadratic.hessian_diagonal.mean()) or 1.0) / problem.alpha
         balanced = _balance(W, DualPair.of(state.point.parts, W.shape), (rho, rho), np.inf)
         return ADMMState(state.point, state.evaluation, W, balanced)
 
@@ -63,7 +63,7 @@ class _ADMM(Solver[ADMMState]):
         copies = Copies(state.low_rank, dense(state.point.W), pair)
         copies = self.iterate(problem, copies, *state.rho)
         W = copies.sparse
-        point = Point(W, state.point.b, problem.penalty.value(W), copies.pair)
+        point = Point(W, state.point.b, problem.omega(W), copies.pair)
         rho = _balance(W, copies.pair, state.rho, 3.0)
         return ADMMState(point, problem.risk.evaluate(point), copies.low_rank, rho)
 
@@ -72,18 +72,17 @@ class OneCopyADMM(_ADMM):
     """The paper's ADMM1: ten steps of accelerated gradient on a lasso problem, then one SVD."""
 
     def iterate(self, problem: Problem, copies: Copies, rho_L: float, rho_S: float) -> Copies:
-        risk, alpha, penalty = problem.risk, problem.alpha, problem.penalty
-        assert isinstance(penalty, SparseTrace)
+        risk, alpha, penalty = problem.risk, problem.alpha, declared(problem.penalty.sum_of_norms)
         A, L, solver = copies.low_rank, copies.pair.L, ProximalGradient()
         point = Point(copies.sparse, np.zeros(risk.shape[1]))
         for _ in range(ITERATIONS_A_CERTIFICATE):
             tethered = _Tethered(risk, A - L / rho_L, alpha * rho_L)
-            lasso = Problem(tethered, L1(), alpha * penalty.l1_weight, problem.tol)
+            lasso = Problem(tethered, capabilities_of(L1()), alpha * penalty.l1_weight, problem.tol)
             start = solver.start(lasso, State(point, tethered.evaluate(point)))
             solved = solver.step(lasso, start, gap=1.0)
             point = solved.point
             L, A = split(L + rho_L * dense(point.W), clip_spectrum, rho_L)
-        S = penalty._clip_entries(-solved.evaluation.G / alpha)
+        S = penalty.clip_entries(-solved.evaluation.G / alpha)
         return Copies(A, dense(point.W), DualPair(L, S))
 
 
@@ -91,8 +90,8 @@ class TwoCopyADMM(_ADMM):
     """The paper's ADMM2, over-relaxed: a linear system, then one SVD and one soft threshold."""
 
     def iterate(self, problem: Problem, copies: Copies, rho_L: float, rho_S: float) -> Copies:
-        risk, alpha, penalty = problem.risk, problem.alpha, problem.penalty
-        assert isinstance(risk, QuadraticRisk) and isinstance(penalty, SparseTrace)
+        risk, alpha = problem.quadratic, problem.alpha
+        penalty = declared(problem.penalty.sum_of_norms)
         A, B, L, S = copies.low_rank, copies.sparse, copies.pair.L, copies.pair.S
         rhos = rho_S * _emphasis(risk, B)
         shift = alpha * (rho_L + rhos)
@@ -109,7 +108,7 @@ class TwoCopyADMM(_ADMM):
                 steps=30,
             )
             L, A = split(L + rho_L * (A + RELAXATION * (W - A)), clip_spectrum, rho_L)
-            S, B = split(S + rhos * (B + RELAXATION * (W - B)), penalty._clip_entries, rhos)
+            S, B = split(S + rhos * (B + RELAXATION * (W - B)), penalty.clip_entries, rhos)
         return Copies(A, B, DualPair(L, S))
 
 

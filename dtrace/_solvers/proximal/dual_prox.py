@@ -10,9 +10,9 @@ import numpy as np
 
 from dtrace._linalg import dense
 from dtrace._risks import Point
-from dtrace._solvers.base import Problem
-from dtrace._solvers.prox import ProximalGradient, ProxState
-from dtrace.penalties._sparse_trace import DualPair, SparseTrace
+from dtrace._solvers.base import Problem, declared
+from dtrace._solvers.proximal.prox import ProximalGradient, ProxState
+from dtrace.penalties._sum_of_norms import DualPair
 
 # Rounds go on until one moves the result by this share of the whole step, or up to this many.
 ACCURACY, ROUNDS = 0.1, 10
@@ -23,18 +23,18 @@ class DualProximalGradient(ProximalGradient):
     def step(self, problem: Problem, state: ProxState, gap: float) -> ProxState:
         state = super().step(problem, state, gap)
         # Omega costs an SVD, and only certificates need it.
-        norm = problem.penalty.value(dense(state.point.W))
+        norm = problem.omega(dense(state.point.W))
         return replace(state, point=replace(state.point, norm=norm))
 
     def shrink(
         self, problem: Problem, W: np.ndarray, b: np.ndarray, length: float, near: Point
     ) -> Point:
-        assert isinstance(problem.penalty, SparseTrace)
+        norms = declared(problem.penalty.sum_of_norms)
         threshold = length * problem.alpha
         target, before = W / threshold, dense(near.W) / threshold
         pair = DualPair.of(near.parts, W.shape)
         for _ in range(ROUNDS):
-            last, pair = pair, problem.penalty._alternate(target, pair)
+            last, pair = pair, norms.alternate(target, pair)
             shrunk = target - pair.L - pair.S
             if np.linalg.norm(pair.S - last.S) <= ACCURACY * np.linalg.norm(shrunk - before):
                 break

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtrace._linalg import LowRank, as_low_rank, inner
-from dtrace._solvers.atoms import curvatures, point_of, solve_restricted, support_of
-from dtrace._solvers.base import Problem, Solver, State
+from dtrace._solvers.atomic.atoms import curvatures, point_of, solve_restricted, support_of
+from dtrace._solvers.base import Problem, Solver, State, declared
 from dtrace.penalties._support import Support
 
 
@@ -34,7 +34,7 @@ class R1D(Solver[R1DState]):
     def step(self, problem: Problem, state: R1DState, gap: float) -> R1DState:
         G = state.evaluation.G
         # 1. Find the top singular pair of -G, or whatever atom the penalty's oracle gives.
-        atom = as_low_rank(problem.penalty._atom(-G))
+        atom = as_low_rank(declared(problem.penalty.atoms).best(-G))
         while True:
             # 2. Take the derivative of the lifted objective in that atom's weight.
             slope = state.level + inner(G, atom)
@@ -98,7 +98,7 @@ class ContR1D(R1D):
         return (1 - self.ratio) / (1 + self.ratio)
 
     def start(self, problem: Problem, state: State) -> R1DState:
-        level = max(problem.penalty.dual_norm(-state.evaluation.G), problem.alpha)
+        level = max(problem.penalty.dual_norm(state.evaluation.G), problem.alpha)
         return replace(super().start(problem, state), level=level, epsilon=self.beta * level)
 
     def next_run(self, problem: Problem, state: R1DState) -> R1DState:

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrace._linalg import dense
-from dtrace._risks import Point, QuadraticRisk
-from dtrace._solvers.base import Problem, Solver, State
-from dtrace._solvers.conjugate import conjugate_gradients
-from dtrace.penalties._trace_lasso import Reweighting, RootedTraceLasso
+from dtrace._risks import Point
+from dtrace._solvers.base import Problem, Solver, State, declared
+from dtrace._solvers.numerics.conjugate_gradients import conjugate_gradients
+from dtrace._solvers.numerics.momentum import accelerate
+from dtrace.penalties._design_root import Reweighting
 
 ITERATIONS_A_CERTIFICATE = 8
 # The smoothing falls to this multiple of an iteration's largest move, by at most this factor.
@@ -48,11 +49,11 @@ class ReweightedLeastSquares(Solver[IRLSState]):
             weights = problem.alpha * ridge.penalty.weights(at)
             last, w = w, ridge.solve(weights, ahead, ridge.used, accuracy=0.1)
 
-            before = 1.0 if (weights * (w - ahead)) @ (w - last) < 0 else momentum
-            momentum = (1 + np.sqrt(1 + 4 * before**2)) / 2
+            uphill = (weights * (w - ahead)) @ (w - last) < 0
+            momentum, push = accelerate(momentum, restart=uphill)
             move = float(np.abs(scales * (w - last)).max())
             smoothing = max(min(smoothing, FOLLOW * move), DECAY * smoothing, floor)
-            ahead = w + (before - 1) / momentum * (w - last)
+            ahead = w + push * (w - last)
 
         W = ridge.solve(weights, w, ridge.support(weights, w, at), accuracy=0.01)[:, None]
         point = Point(W, state.point.b, ridge.penalty.value(W), at)
@@ -63,9 +64,7 @@ class _Ridge:
     """The risk plus w' Diag(weights) w / 2."""
 
     def __init__(self, problem: Problem) -> None:
-        assert isinstance(problem.risk, QuadraticRisk)
-        assert isinstance(problem.penalty, RootedTraceLasso)
-        self.risk, self.penalty = problem.risk, problem.penalty
+        self.risk, self.penalty = problem.quadratic, declared(problem.penalty.root)
         self.diagonal = self.risk.hessian_diagonal[:, 0]
         self.used = (self.diagonal > 0) & (self.penalty.scales > 0)
         null = self.risk.evaluate(Point(np.zeros(self.risk.shape), np.zeros(1)))

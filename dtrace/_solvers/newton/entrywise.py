@@ -3,7 +3,7 @@
 from dtrace._risks import KroneckerModel
 from dtrace._risks.entrywise import EntrywiseModel
 from dtrace._solvers.base import Problem
-from dtrace._solvers.newton import KroneckerNewton, NewtonState
+from dtrace._solvers.newton.proximal_newton import KroneckerNewton, NewtonState
 
 
 class EntrywiseNewton(KroneckerNewton):

@@ -153,10 +153,11 @@ class SampledNewton(_Newton):
         whole = problem.risk
         assert whole.sample is not None and isinstance(whole, EmpiricalRisk)
         risk = whole.sample.risk(whole.sample.first_size)
+        assert isinstance(risk, EmpiricalRisk)
         loose = replace(problem, risk=risk, tol=0.1)
         if problem.radius is None:
             noise = risk.null_gradient() - whole.null_gradient()
-            floor = NOISE_SHARE * problem.penalty._dual_bound(noise, null.W, None, 0.0)
+            floor = NOISE_SHARE * problem.penalty.dual_norm(noise)
             loose = replace(loose, alpha=max(problem.alpha, floor))
         return improve(self.inner, loose, State(null, risk.evaluate(null)), max_steps=3).point
 

@@ -29,13 +29,13 @@ def lbfgs(
     It stops early once the gradient has shrunk by `reduction` since the value came below `ceiling`.
     """
     value, gradient = objective(x)
-    eased = precondition(gradient)
+    preconditioned = precondition(gradient)
     room = np.clip(MEMORY_BYTES // (2 * max(x.nbytes, 1)), FEWEST_PAIRS, MOST_PAIRS)
     pairs = _Pairs(min(int(room), evaluations), x)
     length, target, direction, moved, retried = 1.0, None, None, False, False
     for remaining in reversed(range(evaluations - 1)):
         if direction is None:
-            direction, length = pairs.direction(gradient, eased), 1.0
+            direction, length = pairs.direction(gradient, preconditioned), 1.0
             slope = float(gradient @ direction)
             if target is None and value <= ceiling:
                 target = -slope * reduction**2
@@ -53,22 +53,30 @@ def lbfgs(
             change = by_slopes
         better = change <= 1e-4 * length * slope
         # A step too long still tells the curvature, if the objective was like a parabola along it.
-        telling = not retried and abs(change - by_slopes) < 0.3 * (change - length * slope)
-        if not (better or telling):
+        informative = not retried and abs(change - by_slopes) < 0.3 * (change - length * slope)
+        if not (better or informative):
             parabola = -slope * length / (2 * (change - slope * length))
             length *= float(np.clip(parabola, 0.05, 0.5)) if np.isfinite(parabola) else 0.05
             continue
         if not remaining:
             return (trial, new_value) if better else (x, value)
 
-        new_eased = precondition(new_gradient)
+        new_preconditioned = precondition(new_gradient)
         if new_slope - slope > -1e-8 * slope:
-            pairs.add(length * direction, new_gradient - gradient, new_eased - eased)
+            pairs.add(
+                length * direction, new_gradient - gradient, new_preconditioned - preconditioned
+            )
         else:
             pairs.scale *= 2
         direction, retried = None, not better
         if better:
-            x, value, gradient, eased, moved = trial, new_value, new_gradient, new_eased, True
+            x, value, gradient, preconditioned, moved = (
+                trial,
+                new_value,
+                new_gradient,
+                new_preconditioned,
+                True,
+            )
         elif not moved:
             target = None  # It was set by a direction of the wrong size.
     return x, value
@@ -87,21 +95,21 @@ class _Pairs:
         self._SY, self._YMY = np.zeros((2, room, room))
         self._added = 0
 
-    def add(self, step: np.ndarray, change: np.ndarray, eased_change: np.ndarray) -> None:
-        curvature, stiffness = float(step @ change), float(change @ eased_change)
+    def add(self, step: np.ndarray, change: np.ndarray, preconditioned_change: np.ndarray) -> None:
+        curvature, stiffness = float(step @ change), float(change @ preconditioned_change)
         if not (curvature > 0 and stiffness > 0):
             return
         new, self._added = self._added % len(self._S), self._added + 1
         held = slice(self._added)
-        self._S[new], self._MY[new] = step, eased_change
+        self._S[new], self._MY[new] = step, preconditioned_change
         self._SY[held, new] = self._S[held] @ change
         self._YMY[held, new] = self._YMY[new, held] = self._MY[held] @ change
         self.scale = curvature / stiffness
 
-    def direction(self, gradient: np.ndarray, eased: np.ndarray) -> np.ndarray:
-        """Minus the inverse Hessian times the gradient, whose product with M is `eased`."""
+    def direction(self, gradient: np.ndarray, preconditioned: np.ndarray) -> np.ndarray:
+        """Minus the inverse Hessian times the gradient. `preconditioned` is M gradient."""
         if not self._added:
-            return -self.scale * eased
+            return -self.scale * preconditioned
         S, MY = self._S[: self._added], self._MY[: self._added]
         by_age = np.arange(self._added - len(S), self._added) % len(self._S)
         SY, YMY = (table[by_age][:, by_age] for table in (self._SY, self._YMY))
@@ -109,4 +117,4 @@ class _Pairs:
         left = SY.diagonal() * first + self.scale * (YMY @ first - (MY @ gradient)[by_age])
         second, by_row = dtrsv(SY, left, trans=1), np.argsort(by_age)
         first, second = (each[by_row].astype(S.dtype) for each in (first, second))
-        return self.scale * (first @ MY - eased) - second @ S
+        return self.scale * (first @ MY - preconditioned) - second @ S

@@ -11,9 +11,8 @@ import numpy as np
 
 from dtrace._linalg import LowRank, as_low_rank, dense, inner
 from dtrace._risks import Point
-from dtrace._solvers.atoms import condensed, point_of, support_of
-from dtrace._solvers.base import Problem, Solver, State
-from dtrace._solvers.quadratic import quadratic
+from dtrace._solvers.atomic.atoms import condensed, point_of, support_of
+from dtrace._solvers.base import Problem, Solver, State, declared
 from dtrace.penalties._support import Support
 
 ITERATIONS_A_STEP = 50
@@ -38,12 +37,12 @@ class FrankWolfe(Solver[WolfeState]):
             # A warm start joins the schedule where its steps are as long as a line search's.
             G = state.evaluation.G
             D = _radius(problem) * dense(_steepest(problem, G)) - dense(support.W)
-            length = _exact_length(G, D, quadratic(problem).hessian_product(D))
+            length = _exact_length(G, D, problem.quadratic.hessian_product(D))
             iteration = 2 / max(length, 1e-12) - 2
         return WolfeState(state.point, state.evaluation, support, iteration)
 
     def step(self, problem: Problem, state: WolfeState, gap: float) -> WolfeState:
-        risk, radius, b = quadratic(problem), _radius(problem), state.point.b
+        risk, radius, b = problem.quadratic, _radius(problem), state.point.b
         support, W = state.support, dense(state.support.W)
         G = risk.evaluate(Point(W, b)).G
         for iteration in state.iteration + np.arange(ITERATIONS_A_STEP):
@@ -72,7 +71,7 @@ class FrankWolfe(Solver[WolfeState]):
 
 def _steepest(problem: Problem, G: np.ndarray) -> LowRank:
     """The oracle's atom, or zero if even that leads uphill."""
-    atom = as_low_rank(problem.penalty._atom(-G))
+    atom = as_low_rank(declared(problem.penalty.atoms).best(-G))
     return atom if inner(G, atom) < 0 else LowRank.zeros(atom.shape)
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from dtrace._linalg import dense, inner
 from dtrace._risks import Evaluation, Point
-from dtrace._solvers.base import Problem, Solver, State
+from dtrace._solvers.base import Problem, Solver, State, declared
+from dtrace._solvers.numerics.momentum import accelerate
 
 # With momentum, a certificate needs a gradient of its own, so it is not taken every iteration.
 ITERATIONS_A_CERTIFICATE = 10
@@ -47,7 +48,7 @@ class ProximalGradient(Solver[ProxState]):
         self, problem: Problem, W: np.ndarray, b: np.ndarray, length: float, near: Point
     ) -> Point:
         """The proximal step. `near` is the last iterate, for a step that must itself iterate."""
-        shrunk, norm = problem.penalty._shrink(W, length * problem.alpha)
+        shrunk, norm = declared(problem.penalty.prox)(W, length * problem.alpha)
         return Point(shrunk, b, norm)
 
     def _iterate(self, problem: Problem, state: ProxState, *, certify: bool) -> ProxState:
@@ -63,9 +64,7 @@ class ProximalGradient(Solver[ProxState]):
             new_W = dense(point.W)
             D, shift = new_W - W, point.b - b
             uphill = inner(D, new_W - last_W) + shift @ (point.b - last.b) / variance < 0
-            before = 1.0 if uphill or not self.accelerated else state.momentum
-            momentum = (1 + np.sqrt(1 + 4 * before**2)) / 2
-            push = (before - 1) / momentum
+            momentum, push = accelerate(state.momentum, restart=uphill or not self.accelerated)
 
             ahead = Point(new_W + push * (new_W - last_W), point.b + push * (point.b - last.b))
             if push == 0 or certify:

@@ -9,8 +9,8 @@ import scipy.linalg
 import scipy.sparse
 
 from dtrace._risks import Hessian
-from dtrace._solvers.active_set import solve_active_set
 from dtrace._solvers.base import Problem
+from dtrace._solvers.numerics.active_set import solve_active_set
 from dtrace.penalties._blocks import Pieces
 
 # The largest Hessian that is formed and factorised.

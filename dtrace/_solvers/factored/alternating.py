@@ -11,7 +11,7 @@ import numpy as np
 
 from dtrace._linalg import LowRank
 from dtrace._solvers.base import Problem, Solver, State
-from dtrace._solvers.half_step import (
+from dtrace._solvers.factored.half_step import (
     half_step,
     larger_side,
     principal_point,

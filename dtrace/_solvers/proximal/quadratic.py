@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from dtrace._risks import QuadraticRisk
 from dtrace._solvers.base import Problem, State
+from dtrace._solvers.certificate import duality_gap
+from dtrace._solvers.numerics.momentum import accelerate
+from dtrace.penalties._capabilities import Ray
 
 ITERATIONS_A_CHECK = 5
 
@@ -40,17 +42,16 @@ class Lifting(ABC):
     def dual_norm(self, gradient: np.ndarray) -> float:
         """The dual norm of minus the gradient."""
 
+    def conjugate(self, gradient: np.ndarray) -> Ray | None:
+        """The conjugate along minus the gradient over alpha, unless the penalty is a gauge."""
+        return None
+
 
 class Descent(NamedTuple):
     z: np.ndarray
     norm: float
     iterations: int
     reached: bool
-
-
-def quadratic(problem: Problem) -> QuadraticRisk:
-    assert isinstance(problem.risk, QuadraticRisk)
-    return problem.risk
 
 
 def descend(
@@ -83,16 +84,21 @@ def descend(
         lipschitz *= 0.95 if curvature < lipschitz / 2 else 1.0
 
         at_new, moved = at_ahead + image, new - z
-        before = 1.0 if np.vdot(weighted, moved) < 0 else momentum
-        momentum = (1 + np.sqrt(1 + 4 * before**2)) / 2
-        push = (before - 1) / momentum
+        momentum, push = accelerate(momentum, restart=bool(np.vdot(weighted, moved) < 0))
         ahead, at_ahead = new + push * moved, at_new + push * (at_new - gradient)
         z, gradient, norm = new, at_new, new_norm
 
         if iteration % ITERATIONS_A_CHECK == 0:
             value = state.evaluation.value + np.vdot(at_first + gradient, z - first) / 2
-            dual, alignment = lifting.dual_norm(gradient), np.vdot(gradient, z)
-            gap = _gap(problem, state, abs(value), norm, dual, alignment)
+            # These are the certificate's main terms. They only say when to take the real one.
+            gap = duality_gap(
+                problem,
+                state.evaluation.loss_sums._replace(value=float(value)),
+                omega=norm,
+                alignment=float(np.vdot(gradient, z)),
+                dual_norm=lifting.dual_norm(gradient),
+                conjugate=lifting.conjugate(gradient),
+            )
             if gap <= target * abs(value + problem.alpha * norm):
                 return Descent(z, norm, iteration, True)
     return Descent(z, norm, iterations, False)
@@ -113,14 +119,3 @@ def _threshold(
     return scipy.optimize.brentq(
         lambda t: shrinkage.norm(t) - radius, 0, high, xtol=1e-300, rtol=1e-15, disp=False
     )
-
-
-def _gap(
-    problem: Problem, state: State, value: float, norm: float, dual: float, alignment: float
-) -> float:
-    """The certificate's main terms. It only says when to stop and take the real one."""
-    if problem.radius is not None:
-        return abs(problem.radius * dual + alignment)
-    s, tally = problem.alpha / max(dual, problem.alpha), state.evaluation.tally
-    shrinking = (1 - s) * min(value, (1 - s) * tally.quadratic + tally.linear)
-    return abs(problem.alpha * norm + s * alignment) + shrinking

@@ -6,10 +6,10 @@ import numpy as np
 
 from dtrace._linalg import LowRank, leading_pairs, svd
 from dtrace._risks import Point
-from dtrace._solvers.atoms import curvatures
+from dtrace._solvers.atomic.atoms import curvatures
 from dtrace._solvers.base import Problem, Solver, State
-from dtrace._solvers.factors import Factors
-from dtrace._solvers.lbfgs import lbfgs
+from dtrace._solvers.factored.factors import Factors
+from dtrace._solvers.numerics.lbfgs import lbfgs
 
 # A wide model's new atoms may take this much memory at once.
 NEW_ATOM_BYTES = 2**25
@@ -19,13 +19,13 @@ LARGE_FACTORS, FAR = 50_000, 0.05
 
 @dataclass(frozen=True)
 class BlockState(State):
-    """`boldness` scales the changes of support, and falls when they did harm.
+    """`step_size` scales the changes of support, and falls when they did harm.
 
-    `effort` lengthens the corrections, and rises when one failed to halve the last `gap`.
+    `correction_factor` lengthens the corrections, and rises when one failed to halve the `gap`.
     """
 
-    boldness: float = 1.0
-    effort: int = 1
+    step_size: float = 1.0
+    correction_factor: int = 1
     gap: float = np.inf
 
 
@@ -48,7 +48,7 @@ class BlockR1D(Solver[BlockState]):
 
         # 1. Drop the atoms that a Newton step in their own weight would take to zero.
         slopes = alpha + np.einsum("ij,ij->j", U, found.G @ V)
-        kept = theta * curvatures(problem, U, V, found) > state.boldness * slopes
+        kept = theta * curvatures(problem, U, V, found) > state.step_size * slopes
         kept &= theta > 1e-9 * theta.max(initial=0)
         U, theta, V = U[:, kept], theta[kept], V[:, kept]
 
@@ -59,7 +59,7 @@ class BlockR1D(Solver[BlockState]):
         left, values, right = leading_pairs(found.G, most, U, V)
         new = values > alpha
         left, values, right = -left[:, new], values[new], right[:, new]
-        weights = state.boldness / 2 * (values - alpha) / curvatures(problem, left, right, found)
+        weights = state.step_size / 2 * (values - alpha) / curvatures(problem, left, right, found)
         if 0 < found.value < (promised := weights @ (values - alpha)):
             weights *= found.value / promised
         roots = np.sqrt(np.concatenate([theta, weights]))
@@ -69,7 +69,11 @@ class BlockR1D(Solver[BlockState]):
         # 3. Correct on this support, letting the atoms move: briefly while it grows as fast as it
         #    may, and at length once it has settled.
         growing, settled = len(values) == most >= self.new_atoms, kept.all() and not len(values)
-        effort = min(2 * state.effort, 4) if settled and gap > state.gap / 2 else state.effort
+        correction_factor = (
+            min(2 * state.correction_factor, 4)
+            if settled and gap > state.gap / 2
+            else state.correction_factor
+        )
         single = risk.epsilon > 1e-10 and gap > FAR and A.size + B.size >= LARGE_FACTORS
         slopes = np.concatenate([slopes[kept], alpha - values])
         factors = Factors(problem, A, B, slopes, found, np.float32 if single else np.float64)
@@ -79,16 +83,20 @@ class BlockR1D(Solver[BlockState]):
             factors.objective,
             factors.start(state.point.b),
             factors.precondition,
-            evaluations=int(self.corrections * (0.5 if growing else 3 * effort if settled else 1)),
+            evaluations=int(
+                self.corrections * (0.5 if growing else 3 * correction_factor if settled else 1)
+            ),
             noise=risk.noise,
-            reduction=0.4 * problem.tol * (1 - gap) / gap / effort**2,
+            reduction=0.4 * problem.tol * (1 - gap) / gap / correction_factor**2,
             ceiling=ceiling,
         )
         if not value <= ceiling:
-            return replace(state, boldness=state.boldness / 8)
+            return replace(state, step_size=state.step_size / 8)
 
         # 4. Return to orthonormal atoms, and take the full gradient there.
         A, B, b = factors.unpack(x.astype(float, copy=False))
         U, theta, V = svd(LowRank(A, B))
         point = Point(LowRank(U * theta, V), b.copy(), float(theta.sum()))
-        return BlockState(point, risk.evaluate(point), min(2 * state.boldness, 1.0), effort, gap)
+        return BlockState(
+            point, risk.evaluate(point), min(2 * state.step_size, 1.0), correction_factor, gap
+        )

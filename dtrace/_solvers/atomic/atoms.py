@@ -7,34 +7,34 @@ import scipy.optimize
 
 from dtrace._linalg import Matrix, dense, svd
 from dtrace._risks import Evaluation, Point
-from dtrace._solvers.base import Problem
-from dtrace.penalties import Penalty, Trace
+from dtrace._solvers.base import Problem, declared
+from dtrace.penalties._capabilities import Capabilities
 from dtrace.penalties._support import Support
 
 
-def support_of(point: Point, penalty: Penalty) -> Support:
+def support_of(point: Point, penalty: Capabilities) -> Support:
     """The point's own support, or any decomposition whose weights sum to its norm."""
     if isinstance(point.parts, Support):
         return point.parts
     return _decompose(point.W, point.parts, point.norm, penalty)
 
 
-def condensed(support: Support, penalty: Penalty) -> Support:
+def condensed(support: Support, penalty: Capabilities) -> Support:
     """The same matrix in few atoms, of no more total weight."""
     return _decompose(support.W, support, support.theta.sum(), penalty)
 
 
-def point_of(support: Support, b: np.ndarray, penalty: Penalty) -> Point:
+def point_of(support: Support, b: np.ndarray, penalty: Capabilities) -> Point:
     W = support.W
-    norm = penalty.value(dense(W)) if penalty._provides("value") else float(support.theta.sum())
+    norm = penalty.value(dense(W)) if penalty.value else float(support.theta.sum())
     return Point(W if W.width < min(W.shape) else dense(W), b, norm, support)
 
 
-def _decompose(W: Matrix, parts: object, norm: float, penalty: Penalty) -> Support:
-    if isinstance(penalty, Trace) or norm == 0:
+def _decompose(W: Matrix, parts: object, norm: float, penalty: Capabilities) -> Support:
+    if norm == 0:
         return Support.of_terms(*svd(W))
-    if (support := penalty._decompose(W, parts)) is not None:
-        return support
+    if decompose := declared(penalty.atoms).decompose:
+        return decompose(W, parts)
     # Any point of the unit ball can stand in for an atom.
     return Support.of_atoms([dense(W) / norm], np.array([norm]), W.shape)
 

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from dtrace._risks import Hessian, Point
-from dtrace._solvers.base import Problem, Solver, State
-from dtrace._solvers.polish import polish, polishing_cost
-from dtrace._solvers.quadratic import Lifting, Shrinkage, descend, quadratic
-from dtrace.penalties._blocks import BlockPenalty, Pieces
+from dtrace._solvers.base import Problem, Solver, State, declared
+from dtrace._solvers.blockwise.polish import polish, polishing_cost
+from dtrace._solvers.proximal.quadratic import Lifting, Shrinkage, descend
+from dtrace.penalties._blocks import Pieces
 
 # The set may double at each step, or grow by this many blocks.
 LEAST_GROWTH = 200
@@ -28,7 +28,7 @@ class WorkingSet(Solver[State]):
         return State(state.point, state.evaluation)
 
     def step(self, problem: Problem, state: State, gap: float) -> State:
-        hessian, counts = quadratic(problem).hessian, Counter(state.counts)
+        hessian, counts = problem.quadratic.hessian, Counter(state.counts)
         pieces, complete = working_set(problem, state)
         if not len(pieces.blocks):
             return state
@@ -53,8 +53,8 @@ class WorkingSet(Solver[State]):
 
 def working_set(problem: Problem, state: State) -> tuple[Pieces, bool]:
     """The point's pieces with room for the steepest blocks, and whether that is all steep ones."""
-    penalty, point = block_penalty(problem), state.point
-    held, scores = penalty._pieces(point.W, point.parts), penalty._scores(state.evaluation.G)
+    blocks, point = declared(problem.penalty.blocks), state.point
+    held, scores = blocks.pieces(point.W, point.parts), blocks.scores(state.evaluation.G)
     # On a ball, the multiplier that plays alpha's part shows in the scores of the blocks in use.
     level = problem.alpha
     if problem.radius is not None and len(held.blocks):
@@ -64,19 +64,14 @@ def working_set(problem: Problem, state: State) -> tuple[Pieces, bool]:
     complete = bool(np.count_nonzero(scores > level) <= room)
     if len(steep) > room:
         steep = steep[np.argpartition(-scores[steep], room)[:room]]
-    return penalty._widen(held, steep, problem.risk.shape), complete
+    return blocks.widen(held, steep, problem.risk.shape), complete
 
 
 def state_of(problem: Problem, pieces: Pieces, b: np.ndarray, counts: dict[str, int]) -> State:
     pieces = pieces.pruned()
-    parts = pieces if block_penalty(problem)._overlaps else None
+    parts = pieces if declared(problem.penalty.blocks).overlaps else None
     point = Point(pieces.total(problem.risk.shape), b, pieces.norm, parts)
     return State(point, problem.risk.evaluate(point), counts=counts)
-
-
-def block_penalty(problem: Problem) -> BlockPenalty:
-    assert isinstance(problem.penalty, BlockPenalty)
-    return problem.penalty
 
 
 class _Blocks(Lifting):

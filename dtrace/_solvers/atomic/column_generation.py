@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtrace._risks import Hessian, Point
-from dtrace._solvers.active_set import cholesky, solve_active_set
-from dtrace._solvers.atoms import point_of, support_of
-from dtrace._solvers.base import Problem, Solver, State
-from dtrace._solvers.quadratic import quadratic
+from dtrace._solvers.atomic.atoms import point_of, support_of
+from dtrace._solvers.base import Problem, Solver, State, declared
+from dtrace._solvers.numerics.active_set import cholesky, solve_active_set
 from dtrace.penalties._support import Support
 
 # A certificate costs about as much as a call of the oracle, so it is not taken after each.
@@ -35,16 +34,16 @@ class ColumnGeneration(Solver[ColumnState]):
         if isinstance(state, ColumnState):
             return state
         support = support_of(state.point, problem.penalty).pruned()
-        H = _between(quadratic(problem).hessian, support, support)
+        H = _between(problem.quadratic.hessian, support, support)
         return ColumnState(state.point, state.evaluation, support, H, cholesky(H))
 
     def step(self, problem: Problem, state: ColumnState, gap: float) -> ColumnState:
-        risk, b = quadratic(problem), state.point.b
+        risk, b = problem.quadratic, state.point.b
         support, H, factor, found = state.support, state.H, state.factor, state.evaluation
         counts = Counter(state.counts)
         for _ in range(CALLS_A_STEP):
             # 4. Ask the oracle for the steepest atom. A search may offer its runners-up too.
-            atoms = problem.penalty._propose(-found.G, support)
+            atoms = declared(problem.penalty.atoms).propose(-found.G, support)
             new = Support.of_atoms(atoms, np.zeros(len(atoms)), risk.shape)
             # 5. Add it, and border the Hessian.
             support += new

@@ -1,0 +1,1 @@
+"""Solvers that work on a few blocks of W's entries at a time."""

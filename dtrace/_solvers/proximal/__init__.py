@@ -1,0 +1,1 @@
+"""Solvers that take proximal steps on the whole of W."""

@@ -1,0 +1,1 @@
+"""Solvers that replace the penalty by a weighted ridge that lies above it."""
