@@ -82,7 +82,7 @@ class OneAlpha(Trainable):
             alphas = [alpha if self.radius is None else 0.0]
             (fit,) = training.solve(risk, penalty, alphas, alpha_max, stage="fit", start=start)
         self._adopt(fit, training.dataset.feature_names)
-        warn_if_short([fit.result], self.tol)
+        warn_if_short([fit.result], self.tol, training.rounding_advice)
         return self
 
     def _warm_point(self, risk: DataRisk, penalty: Penalty, schema: Schema) -> Point | None:
@@ -107,7 +107,7 @@ class OneAlpha(Trainable):
         return None
 
 
-def warn_if_short(results: Sequence[Result], tol: float) -> None:
+def warn_if_short(results: Sequence[Result], tol: float, advice: str | None = None) -> None:
     short = [result for result in results if not result.converged]
     if not short:
         return
@@ -115,11 +115,11 @@ def warn_if_short(results: Sequence[Result], tol: float) -> None:
     which = "the solver" if len(results) == 1 else f"{len(short)} of {len(results)} fits"
     if worst.reason == "max_passes":
         cause = f"reached max_passes ({worst.passes} passes)"
-        remedy = "Raise max_passes, tol or alpha"
+        remedy = "Raise max_passes, tol or alpha" + (f". {advice}" if advice else "")
     else:
         cause = "could make no more progress"
         remedy = "The tolerance may be below what the arithmetic allows: "
-        remedy += "raise tol or alpha, or set standardize=True"
+        remedy = advice or remedy + "raise tol or alpha, or set standardize=True"
     warnings.warn(
         f"{which} {cause} at a relative duality gap of {worst.gap:.3g}, above tol={tol:g}. "
         f"{remedy}.",

@@ -58,7 +58,7 @@ def path(
         alpha_max = training.remember("alpha_max", lambda: training.alpha_max(risk, penalty))
         fits = training.solve(risk, penalty, grid(spacing, alpha_max), alpha_max, stage="fit")
 
-    warn_if_short([fit.result for fit in fits], model.tol)
+    warn_if_short([fit.result for fit in fits], model.tol, training.rounding_advice)
     names = training.dataset.feature_names
     return [clone(model).set_params(alpha=f.alpha, checkpoint=None)._adopt(f, names) for f in fits]
 

@@ -1,7 +1,7 @@
 """One job on one data set: the engine, risks, solver, progress and checkpoint, put together."""
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from dtrace._data.schema import Kind
 from dtrace._engine import Engine
 from dtrace._formats.checkpoint import Checkpoint, exit_on_sigterm
 from dtrace._jobs import planning, progress
+from dtrace._jobs.diagnosis import blame
 from dtrace._jobs.monitor import Monitor, Observer, Stopwatch
 from dtrace._linalg import dense, svd
 from dtrace._losses import Loss
@@ -37,6 +38,8 @@ T = TypeVar("T")
 DataRisk = EmpiricalRisk | GramRisk
 # At the default alpha_ratio, a gauge leaves this share of the gradient at W = 0.
 USUAL_GRADIENT = 0.01
+# A gradient this small beside the products that it sums is a few dozen roundings of zero.
+NEGLIGIBLE = 1e-14
 
 
 class Training:
@@ -53,6 +56,8 @@ class Training:
     ) -> None:
         self.parameters, self.kind, self.loss, self.dataset = parameters, kind, loss, dataset
         self.meter = Meter()
+        #: The likely cause, if a fit has fallen short and a column is to blame.
+        self.rounding_advice: str | None = None
         self._penalties, self._observer = penalties, observer
         self._checkpoint: Checkpoint | None = None
         state = parameters["random_state"]
@@ -110,17 +115,14 @@ class Training:
 
         For a gauge it is the smallest alpha at which W = 0 is optimal.
         """
-        G = risk.null_gradient()
-        if not np.isfinite(risk.magnitude):
-            raise ValueError("X or y holds values too large for floating point; rescale them")
-        if not risk.wide and np.abs(G).max() <= 1e-14 * risk.magnitude:
+        G, floors = risk.null_gradient(), NEGLIGIBLE * risk.magnitudes
+        if not risk.wide and (np.abs(G) <= floors[:, None]).all():
             return 0.0
-        found = _bind(penalty, risk).alpha_max(
-            G, lambda: risk.null_curvature(G / np.linalg.norm(G))
-        )
+        with self._explaining_overflow(risk):
+            found = _bind(penalty, risk).alpha_max(G, lambda: risk.null_curvature(_unit(G)))
         if not np.isfinite(found):
-            raise ValueError("X or y holds values too large for floating point; rescale them")
-        return 0.0 if risk.wide and found <= 1e-14 * risk.magnitude else found
+            raise self._too_large(risk)
+        return 0.0 if risk.wide and found <= np.linalg.norm(floors) else found
 
     def solve(
         self,
@@ -147,7 +149,8 @@ class Training:
         if resumed is None and start is None:
             start = risk.null_point()
             if alphas[0] < alpha_max:
-                start = solver.guess(problems[0], start)
+                with self._explaining_overflow(risk):
+                    start = solver.guess(problems[0], start)
         begin = resumed or start
         assert begin is not None
         monitor = Monitor(
@@ -162,9 +165,12 @@ class Training:
             predictor=partial(self._predictor, risk, penalty),
         )
         try:
-            solutions = solve(solver, problems, begin, monitor)
+            with self._explaining_overflow(risk):
+                solutions = solve(solver, problems, begin, monitor)
         finally:
             self.meter.limit = np.inf
+        if any(solution.reason != "converged" for solution in solutions):
+            self.rounding_advice = blame(risk, self.source.column_name)
         return [
             Fit(
                 self._predictor(risk, penalty, solution.point),
@@ -177,6 +183,22 @@ class Training:
             )
             for problem, solution in zip(problems, solutions, strict=True)
         ]
+
+    @contextmanager
+    def _explaining_overflow(self, risk: DataRisk) -> Iterator[None]:
+        """LAPACK fails on a matrix that has overflowed, and cannot say why."""
+        try:
+            yield
+        except np.linalg.LinAlgError as error:
+            raise self._too_large(risk) from error
+
+    def _too_large(self, risk: DataRisk) -> ValueError:
+        sizes = risk.columns.sizes
+        return ValueError(
+            "X or y holds values too large for floating point, or the penalty returned NaN. The "
+            f"largest of X are about {sizes.max():.3g}, in "
+            f"{self.source.column_name(int(sizes.argmax()))}; rescale them"
+        )
 
     def _predictor(self, risk: DataRisk, penalty: Penalty, point: Point) -> Predictor:
         W = principal(point.W) if capabilities_of(penalty).factors else dense(point.W)
@@ -217,6 +239,11 @@ def _summands(risk: DataRisk, penalty: Penalty, point: Point) -> dict[str, np.nd
     split = capabilities_of(penalty).summands
     summands = split.named(point.W, point.parts) if split else {}
     return {name: risk.frame.unscale(summand) for name, summand in summands.items()}
+
+
+def _unit(G: np.ndarray) -> np.ndarray:
+    G = G / np.abs(G).max()
+    return G / np.linalg.norm(G)
 
 
 def _bind(penalty: Penalty, risk: DataRisk) -> Capabilities:

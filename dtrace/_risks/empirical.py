@@ -21,9 +21,12 @@ from dtrace._losses import Loss, Prior, Repair
 from dtrace._losses.base import ratio
 from dtrace._risks import kernels
 from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, Restricted, Risk, RowSample
-from dtrace._risks.frame import Frame
+from dtrace._risks.frame import Columns, Frame
 from dtrace._risks.moments import Moments
 from dtrace._risks.sweeps import Sweep
+
+# Rounding errors in different rows and features are independent, so most of them cancel in G.
+CANCELLATION = 50
 
 
 class EmpiricalRisk(Risk):
@@ -67,20 +70,35 @@ class EmpiricalRisk(Risk):
         return float(np.finfo(self.dtype).eps)
 
     @cached_property
-    def magnitude(self) -> float:
-        """The root mean square length of a row, before centring."""
-        squares = self._moments.second / self.weight + self.frame.mean**2
-        return float(np.linalg.norm(self.frame.unscale(np.sqrt(np.abs(squares))[:, None])))
+    def columns(self) -> Columns:
+        mean = self._moments.mean
+        variance = self._moments.second / self.weight - (mean - self.frame.mean) ** 2
+        return Columns(mean, np.maximum(variance, 0))
+
+    @cached_property
+    def magnitudes(self) -> np.ndarray:
+        """The root mean square of each feature, scaled but not centred."""
+        return self.frame.unscale(self.columns.sizes[:, None])[:, 0]
 
     @property
     def gradient_error(self) -> float:
-        # Errors in different rows and features are independent, and mostly cancel.
-        return self.epsilon * self.magnitude / 50
+        return self.epsilon * float(np.linalg.norm(self.magnitudes)) / CANCELLATION
 
     def noise(self, value: float) -> float:
         # A logistic loss near 0 is the logarithm of a number near 1, and is rounded like one.
         floor = 0.0 if self.loss.quadratic else 2 * float(np.finfo(float).eps)
-        return max(super().noise(value), floor)
+        return max(super().noise(value) * self._offset_noise, floor)
+
+    @cached_property
+    def _offset_noise(self) -> float:
+        """How much noisier offsets make phi.
+
+        A score is the difference of X W and the intercept, so a feature whose mean is r deviations
+        from zero multiplies its rounding by r. The mean over n rows divides that by sqrt(n).
+        """
+        columns = self.columns
+        ratios = np.abs(self.frame.mean) / columns.spread * columns.varies
+        return max(float(ratios.max()) / np.sqrt(self.n_rows), 1.0)
 
     def use_double(self) -> bool:
         changed, self.dtype = self.dtype is not np.float64, np.float64

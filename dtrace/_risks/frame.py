@@ -7,6 +7,9 @@ import numpy as np
 from dtrace._linalg import LowRank, Matrix
 from dtrace._risks.base import Point
 
+# A feature whose deviation is this share of its mean differs only in the last bit or two.
+CONSTANT = 2 * np.finfo(float).eps
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -45,7 +48,23 @@ class Frame:
         return W.right @ (self.mean @ W.left) if isinstance(W, LowRank) else self.mean @ W
 
 
-def spread(variance: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Standard deviations to divide by: 1 for a feature that is constant up to rounding."""
-    deviation = np.sqrt(np.maximum(variance, 0))
-    return np.where(deviation > 1e-7 * np.abs(mean), deviation, 1.0)
+@dataclass(frozen=True)
+class Columns:
+    """The weighted mean and variance of each feature, as stored."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @property
+    def varies(self) -> np.ndarray:
+        return np.sqrt(self.variance) > CONSTANT * np.abs(self.mean)
+
+    @property
+    def spread(self) -> np.ndarray:
+        """Standard deviations to divide by: 1 for a feature that is constant up to rounding."""
+        return np.where(self.varies, np.sqrt(self.variance), 1.0)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Root mean squares."""
+        return np.hypot(self.mean, np.sqrt(self.variance))

@@ -1,19 +1,23 @@
 """The squared loss from the Gram matrix, which one pass gives and nothing later needs to reread."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
 
 from dtrace._data.folds import TRAIN
+from dtrace._data.schema import Examples
 from dtrace._linalg import Covariance, LowRank, SpectralCovariance, dense, inner
 from dtrace._losses import LossSums
 from dtrace._risks.base import Evaluation, FactorGradient, Point, QuadraticRisk
 from dtrace._risks.blocks import Block
-from dtrace._risks.frame import Frame, spread
+from dtrace._risks.frame import Columns, Frame
 from dtrace._risks.hessian import Hessian
+from dtrace._risks.origin import OUTWEIGHS, origin_of, shifted
 
 
 @dataclass(frozen=True)
@@ -36,34 +40,80 @@ class Gram:
         xy = self.xy + np.outer(dx, y) + np.outer(self.x, dy)
         return Gram(x0, y0, self.weight, x, y, xx, xy, self.yy + float(dy @ (y + self.y)))
 
-    def centred(self) -> "Gram":
-        return self.about(self.x0 + self.x / self.weight, self.y0 + self.y / self.weight)
+    @classmethod
+    def total(cls, parts: Sequence["Gram"]) -> "Gram":
+        """The sum, about the weighted mean of all the rows."""
+        weights = np.array([part.weight for part in parts])
+        heaviest, weight = parts[weights.argmax()], float(weights.sum())
+        x0s, y0s, xs, ys = (
+            np.array([getattr(part, name) for part in parts]) for name in ("x0", "y0", "x", "y")
+        )
+        x0 = heaviest.x0 + (weights @ (x0s - heaviest.x0) + xs.sum(axis=0)) / weight
+        y0 = heaviest.y0 + (weights @ (y0s - heaviest.y0) + ys.sum(axis=0)) / weight
+        # This is `about`, for all parts at once.
+        dx, dy = x0s - x0, y0s - y0
+        x, y = xs + weights[:, None] * dx, ys + weights[:, None] * dy
+        xx, xy, yy = dx.T @ x + xs.T @ dx, dx.T @ y + xs.T @ dy, inner(dy, y + ys)
+        for part in parts:
+            xx += part.xx
+            xy += part.xy
+            yy += part.yy
+        return cls(x0, y0, weight, x.sum(axis=0), y.sum(axis=0), xx, xy, yy)
 
-    def __add__(self, other: "Gram") -> "Gram":
-        return self._plus(other, 1)
 
-    def __sub__(self, other: "Gram") -> "Gram":
-        return self._plus(other, -1)
-
-    def _plus(self, other: "Gram", sign: int) -> "Gram":
-        theirs = vars(other.about(self.x0, self.y0))
-        sums = {name: mine + sign * theirs[name] for name, mine in vars(self).items()}
-        return replace(Gram(**sums), x0=self.x0, y0=self.y0)
+#: Rows that every split trains on, that one split leaves out, and that several do. The last are
+#: summed again for each split that trains on them.
+Group = tuple[Literal["never out", "out of", "often out", "often out, yet in"], int]
 
 
-def sum_grams(n_features: int, blocks: Iterable[Block]) -> list[Gram]:
-    """The sums over all rows and then, for each split, over the rows that it does not train on."""
-    sums: list[_Sums] = []
+@dataclass(frozen=True)
+class Grams:
+    """Sums over groups of rows, of which each split's training rows are a union.
+
+    Taking a split's test rows away from the whole would leave their rounding behind.
+    """
+
+    groups: dict[Group, Gram]
+
+    def __add__(self, other: "Grams") -> "Grams":
+        shared = self.groups.keys() & other.groups.keys()
+        sums = {key: Gram.total([self.groups[key], other.groups[key]]) for key in shared}
+        return Grams(self.groups | other.groups | sums)
+
+    def training(self, split: int | None) -> list[Gram]:
+        """The parts that add up to a split's training rows, or to all rows."""
+        return [
+            gram
+            for (kind, number), gram in sorted(self.groups.items())
+            if kind == "never out"
+            or (kind == "out of" and number != split)
+            or (kind == "often out" and split is None)
+            or (kind == "often out, yet in" and number == split)
+        ]
+
+
+def sum_grams(n_features: int, blocks: Iterable[Block]) -> Grams:
+    runs: dict[Group, list[_Sums]] = defaultdict(list)
     for block in blocks:
-        rows = block.rows
-        if not sums:
-            sparse = scipy.sparse.issparse(rows.X)
-            x0 = np.zeros(n_features) if sparse else rows.X.mean(axis=0, dtype=float)
-            sums = [_Sums(x0, rows.y.mean(axis=0)) for _ in range(1 + rows.roles.shape[1])]
-        sums[0].add(block, slice(None))
-        for left_out, roles in zip(sums[1:], rows.roles.T, strict=True):
-            left_out.add(block, np.flatnonzero(roles != TRAIN))
-    return [Gram(**vars(each)) for each in sums]
+        for group, members in _groups(block.rows):
+            rows, run = block.rows if members.all() else block.rows[members], runs[group]
+            if not run or rows.weight.sum() > OUTWEIGHS * run[-1].weight:
+                y0 = rows.weight / rows.weight.sum() @ rows.y
+                run.append(_Sums(origin_of(rows, block.features, n_features), y0))
+            run[-1].add(rows, block.features)
+    parts = {group: [Gram(**vars(each)) for each in run] for group, run in runs.items()}
+    return Grams({key: Gram.total(each) if each[1:] else each[0] for key, each in parts.items()})
+
+
+def _groups(rows: Examples) -> list[tuple[Group, np.ndarray]]:
+    """The groups that have weight among these rows, each with its mask."""
+    out = rows.roles != TRAIN
+    times = np.where(rows.weight > 0, out.sum(axis=1), -1)
+    masks: dict[Group, np.ndarray] = {("never out", 0): times == 0, ("often out", 0): times > 1}
+    for split, left_out in enumerate(out.T):
+        masks["out of", split] = (times == 1) & left_out
+        masks["often out, yet in", split] = (times > 1) & ~left_out
+    return [(group, mask) for group, mask in masks.items() if mask.any()]
 
 
 class _Sums:
@@ -72,16 +122,15 @@ class _Sums:
         self.x, self.y = np.zeros(len(x0)), np.zeros(len(y0))
         self.xx, self.xy = np.zeros((len(x0), len(x0))), np.zeros((len(x0), len(y0)))
 
-    def add(self, block: Block, which: slice | np.ndarray) -> None:
-        rows, features = block.rows[which], block.features
+    def add(self, rows: Examples, features: Any) -> None:
         roots = np.sqrt(rows.weight)
         Y = (rows.y - self.y0) * roots[:, None]
-        if scipy.sparse.issparse(rows.X):
-            Z = scipy.sparse.diags_array(roots) @ rows.X
+        Z, features = shifted(rows.X, features, self.x0)
+        if scipy.sparse.issparse(Z):
+            Z = scipy.sparse.diags_array(roots) @ Z
             products = (Z.T @ Z).tocoo()
             self.xx[features[products.row], features[products.col]] += products.data
         else:
-            Z = rows.X - self.x0
             if rows.weighted:
                 Z *= roots[:, None]
             self.xx += Z.T @ Z
@@ -96,8 +145,9 @@ class GramRisk(QuadraticRisk):
     """phi(W) = (variance - 2 <cross, W> + <W, C W>) / 2, with the exact covariance C."""
 
     def __init__(self, gram: Gram, *, fit_intercept: bool, standardize: bool) -> None:
-        gram = gram.centred()
-        scale = spread(gram.xx.diagonal() / gram.weight, gram.x0) if standardize else None
+        """`gram` is about the weighted mean."""
+        self.columns = Columns(gram.x0, np.maximum(gram.xx.diagonal(), 0) / gram.weight)
+        scale = self.columns.spread if standardize else None
         if not fit_intercept:
             gram = gram.about(np.zeros_like(gram.x0), np.zeros_like(gram.y0))
         self.frame = Frame(gram.x0, scale)
@@ -105,10 +155,11 @@ class GramRisk(QuadraticRisk):
         self.matrix = self.frame.unscale(self.frame.unscale(gram.xx).T) / gram.weight
         self._cross = self.frame.unscale(gram.xy) / gram.weight
         self._variance, self._b = max(gram.yy, 0) / gram.weight, gram.y0
-        offset = np.sum(self.frame.unscale(gram.x0[:, None]) ** 2)
-        #: The size of the products that the gradient is a sum of.
-        self.magnitude = float(
-            np.sqrt(abs(self.matrix.trace() + offset) * (self._variance + gram.y0 @ gram.y0))
+        self._deviations = np.sqrt(np.abs(self.matrix.diagonal()))
+        self._offsets = np.abs(self.frame.unscale(gram.x0[:, None])[:, 0])
+        #: For each feature, the size of what rounding the data would change in its gradient.
+        self.magnitudes = self._offsets * np.sqrt(self._variance) + self._deviations * np.sqrt(
+            self._variance + gram.y0 @ gram.y0
         )
 
     @cached_property
@@ -155,6 +206,18 @@ class GramRisk(QuadraticRisk):
     @cached_property
     def hessian_diagonal(self) -> np.ndarray:
         return np.repeat(self.matrix.diagonal()[:, None], self.shape[1], axis=1)
+
+    def rounding(self, point: Point, size: float) -> float:
+        """Each entry of C is good to epsilon times the two deviations, however small phi is.
+
+        With a = the deviation of y + the sum of each feature's deviation times |W|, that leaves phi
+        good to epsilon a^2, and a feature's gradient to epsilon a times its deviation. The
+        intercept can match the features' offsets only to their own rounding.
+        """
+        W = np.abs(dense(point.W))
+        a = np.sqrt(self._variance) + np.linalg.norm(self._deviations @ W)
+        unmatched = self.epsilon * np.linalg.norm(self._offsets @ W)
+        return float(self.epsilon * a * (a + self._deviations.max() * size) + unmatched**2)
 
     def noise(self, value: float) -> float:
         # The value is a difference of terms as large as the variance of y.

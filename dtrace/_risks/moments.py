@@ -1,7 +1,10 @@
 """First and second moments of the data, added up without losing digits to large offsets."""
 
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -9,6 +12,7 @@ import scipy.sparse
 
 from dtrace._losses import Loss
 from dtrace._risks.blocks import Block, OwnColumns, SharedColumns
+from dtrace._risks.origin import OUTWEIGHS, origin_of, shifted
 from dtrace._risks.rowwise import loops_for
 
 
@@ -53,6 +57,8 @@ class Moments:
         )
 
     def __add__(self, other: "Moments") -> "Moments":
+        if other.weight > self.weight:
+            return other + self
         theirs = vars(other.about(self.origin))
         sums: dict[str, Any] = {
             name: None if mine is None else mine + theirs[name]
@@ -65,6 +71,22 @@ class Moments:
 def sum_moments(
     loss: Loss, n_features: int, offsets: np.ndarray, wide: bool, blocks: Iterable[Block]
 ) -> Moments:
+    weight, number = 0.0, 0
+
+    def run_of(block: Block) -> int:
+        nonlocal weight, number
+        own = block.rows.weight.sum()
+        weight, number = weight + own, number + int(own > OUTWEIGHS * weight)
+        return number
+
+    runs = (_sum_run(loss, n_features, offsets, wide, run) for _, run in groupby(blocks, run_of))
+    return reduce(operator.add, runs)
+
+
+def _sum_run(
+    loss: Loss, n_features: int, offsets: np.ndarray, wide: bool, blocks: Iterable[Block]
+) -> Moments:
+    """The sums about the origin of the first block."""
     n_columns, n_tasks = int(offsets[-1]), len(offsets) - 1
     origin, count, entries = None, 0, 0
     first, second = np.zeros((2, n_features))
@@ -78,7 +100,7 @@ def sum_moments(
         rows, features, columns = block.rows, block.features, block.columns
         sparse = scipy.sparse.issparse(rows.X)
         if origin is None:
-            origin = np.zeros(n_features) if sparse else rows.X.mean(axis=0, dtype=float)
+            origin = origin_of(rows, features, n_features)
         Y = loss.targets(rows.y, columns.width)
         count, entries = count + len(rows), entries + rows.X.size
         columns.add_sums(total, Y, rows.weight)
@@ -89,7 +111,7 @@ def sum_moments(
             loops.moments(rows.X, origin, y, weight, by_class, second)
             continue
 
-        Z = rows.X.astype(float) if sparse else rows.X - origin
+        Z, features = shifted(rows.X, features, origin)
         sums = rows.weight @ Z
         first[features] += sums
         if by_target is not None and by_task is not None:

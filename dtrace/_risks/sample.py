@@ -124,7 +124,9 @@ class SampleHessian:
         return [value, left, right, g]
 
 
-def estimate_covariance(rows: Examples, frame: Frame, variance: np.ndarray) -> Covariance:
+def estimate_covariance(
+    rows: Examples, frame: Frame, variance: np.ndarray, dtype: type
+) -> Covariance:
     """The features' covariance in the frame, from some rows and the exact `variance` of each."""
     d, sparse = len(variance), scipy.sparse.issparse(rows.X)
     scale = np.ones(d) if frame.scale is None else frame.scale
@@ -135,6 +137,7 @@ def estimate_covariance(rows: Examples, frame: Frame, variance: np.ndarray) -> C
 
     def centred(piece: slice) -> np.ndarray:
         X = rows.X[piece].toarray() if sparse else rows.X[piece]
+        X = X.astype(dtype, copy=False)
         Z = X - frame.mean.astype(X.dtype)
         Z *= roots[piece, None].astype(X.dtype)
         return Z if frame.scale is None else Z / scale.astype(X.dtype)

@@ -15,19 +15,25 @@ from dtrace._losses import Loss
 from dtrace._risks.blocks import FEW_COLUMNS, Block
 from dtrace._risks.drawing import Drawn, ImportanceSampler
 from dtrace._risks.empirical import EmpiricalRisk
-from dtrace._risks.frame import Frame, spread
-from dtrace._risks.gram import Gram, GramRisk, sum_grams
+from dtrace._risks.frame import Columns, Frame
+from dtrace._risks.gram import Gram, GramRisk, Grams, sum_grams
 from dtrace._risks.moments import sum_moments
 from dtrace._risks.sample import Sample, estimate_covariance
 from dtrace._risks.sweeps import Encoding, EngineSweep, Journal, Meter
 
+# A sample's products run on the driver alone, so beyond these sizes they cost more than passes.
 FIRST_SAMPLE, LARGEST_SAMPLE, SAMPLE_BYTES = 20_000, 60_000, 2**28
+# The covariance only preconditions, for which entries good to 1% are plenty.
 COVARIANCE_ROWS = 10_000
 # A model on the sample pays if the sample is at most this share of the rows, yet has a row for
 # every two parameters of a solution of the usual rank.
 SAMPLE_SHARE, USUAL_RANK = 1 / 3, 32
 # Loading compiled loops costs each process about a second and 120 MB.
 COMPILED_SCORES, COMPILED_MEMORY = 2_000_000, 10**9
+# Solvers sum squares of the values, which float64 holds up to 1e308 and float32 up to 1e38.
+LARGEST_VALUE, SINGLE_RANGE = 1e150, 1e15
+# Overflow in the first sums is reported afterwards, with the column's name.
+_UNCHECKED: dict[str, Any] = {"over": "ignore", "invalid": "ignore"}
 
 
 @dataclass
@@ -63,10 +69,27 @@ class RiskSource:
     def risk(self, split: int | None = None) -> EmpiricalRisk | GramRisk:
         if not self.gram:
             return self._empirical(split)
-        whole, *left_out = self._grams
-        gram = whole if split is None else whole - left_out[split]
-        _require_weight(gram.weight, whole.weight)
+        parts = self._grams.training(split)
+        _require_weight(sum(part.weight for part in parts), self.column_weights.sum())
+        with np.errstate(**_UNCHECKED):
+            gram = Gram.total(parts)
+            self._require_range(Columns(gram.x0, np.abs(gram.xx.diagonal()) / gram.weight))
+            if not gram.yy / gram.weight + gram.y0 @ gram.y0 < LARGEST_VALUE**2:
+                raise ValueError("y holds values too large for floating point; rescale them")
         return GramRisk(gram, fit_intercept=self.fit_intercept, standardize=self.standardize)
+
+    def column_name(self, column: int) -> str:
+        names = self.dataset.feature_names
+        return (
+            f"column {column}" + ("" if names is None else f" ({str(names[column])!r})") + " of X"
+        )
+
+    def _require_range(self, columns: Columns) -> None:
+        if len(beyond := np.flatnonzero(~(columns.sizes < LARGEST_VALUE))):
+            raise ValueError(
+                f"{self.column_name(int(beyond[0]))} holds values too large for floating point, "
+                "such as numpy.nan_to_num leaves for infinity; rescale or replace them"
+            )
 
     @property
     def _compiling_pays(self) -> bool:
@@ -75,7 +98,7 @@ class RiskSource:
         return large and self.engine.memory >= COMPILED_MEMORY
 
     @cached_property
-    def _grams(self) -> list[Gram]:
+    def _grams(self) -> Grams:
         sweep = EngineSweep(self.engine, self.meter)
         return sweep(partial(sum_grams, self.dataset.n_features), "gram")
 
@@ -89,13 +112,16 @@ class RiskSource:
         _require_weight(moments.weight, self.column_weights.sum())
         pool = drawn.in_order()
 
-        mean = moments.mean
-        variance = np.maximum(moments.about(mean).second / moments.weight, 0)
-        scale = spread(variance, mean) if self.standardize else None
+        with np.errstate(**_UNCHECKED):
+            mean = moments.mean
+            columns = Columns(mean, np.maximum(moments.about(mean).second / moments.weight, 0))
+            self._require_range(columns)
+        scale = columns.spread if self.standardize else None
         frame = Frame(mean if self.fit_intercept else np.zeros(d), scale)
-        variance += (mean - frame.mean) ** 2
+        variance = columns.variance + (mean - frame.mean) ** 2
         # Small residuals of large targets need all the digits there are.
         single = self.dataset.dtype == np.float32 and not self.loss.quadratic
+        single = single and _within_single(columns.sizes)
         risk = EmpiricalRisk(
             self.loss,
             replace(sweep, journal=self.journal),
@@ -105,7 +131,10 @@ class RiskSource:
             fit_intercept=self.fit_intercept,
             dtype=np.float32 if single else np.float64,
             covariance=lambda: estimate_covariance(
-                sampler.draw(pool, min(largest, max(COVARIANCE_ROWS, 8 * d))), frame, variance
+                sampler.draw(pool, min(largest, max(COVARIANCE_ROWS, 8 * d))),
+                frame,
+                variance,
+                np.float32 if single else np.float64,
             ),
         )
         if first:
@@ -145,6 +174,10 @@ def _sum_statistics(
     drawn: list[Examples] = []
     blocks = sampler.tap(blocks, size, n_features, drawn)
     return [sum_moments(loss, n_features, sampler.offsets, wide, blocks), Drawn(tuple(drawn))]
+
+
+def _within_single(sizes: np.ndarray) -> bool:
+    return bool(((sizes == 0) | ((sizes > 1 / SINGLE_RANGE) & (sizes < SINGLE_RANGE))).all())
 
 
 def _require_weight(weight: float, whole: float) -> None:

@@ -6,6 +6,7 @@ from functools import partial, reduce
 from typing import Any, Protocol
 
 import numpy as np
+import scipy.sparse
 
 from dtrace._data import Rows
 from dtrace._data.folds import TRAIN, Folds
@@ -73,7 +74,10 @@ class Encoding:
         weight = weight / self.unit
         index = np.arange(rows.start, rows.start + rows.count)
         roles = np.zeros((rows.count, 0), np.int8) if self.folds is None else self.folds.roles(rows)
-        examples = Examples(rows.X, y, task, weight, index, roles, bool((weight != 1).any()))
+        X = rows.X
+        if not weight.all():
+            X, y = _blanked(X, weight == 0), _blanked(y, weight == 0) if y.ndim == 2 else y
+        examples = Examples(X, y, task, weight, index, roles, bool((weight != 1).any()))
         blocks = cut(examples, self.schema.offsets)
         size = examples.nbytes + sum(block.overhead for block in blocks)
         return Chunk(blocks, size * (2 if self.projections else 1))
@@ -112,6 +116,16 @@ class LocalSweep:
 
     def __call__(self, mapper: Mapper, name: str) -> Any:
         return reduce(add, local_map(mapper, self.shares))
+
+
+def _blanked(values: Any, unused: np.ndarray) -> Any:
+    """A copy with zeros in these rows. A weight of zero would not cancel a product's overflow."""
+    values = values.copy()
+    if scipy.sparse.issparse(values):
+        values.data[np.repeat(unused, np.diff(values.indptr))] = 0
+    else:
+        values[unused] = 0
+    return values
 
 
 def _for_training(block: Block, split: int) -> Block:

@@ -27,12 +27,15 @@ def relative_gap(problem: Problem, state: State) -> float:
     """An upper bound on (objective - optimum) / objective."""
     penalty, point, found = problem.penalty, state.point, state.evaluation
     dual = problem.risk.dual(point, found)
+    dual_norm = penalty.dual_bound(dual.G, point.W, point.parts, problem.alpha)
+    if point.norm == 0:  # `rounding` is in proportion to W, yet an error in G could hide a slope.
+        dual_norm += problem.risk.gradient_error
     gap = duality_gap(
         problem,
         found.loss_sums._replace(value=found.value),
         omega=point.norm,
         alignment=found.alignment,
-        dual_norm=penalty.dual_bound(dual.G, point.W, point.parts, problem.alpha),
+        dual_norm=dual_norm,
         conjugate=penalty.conjugate(-dual.G / problem.alpha) if penalty.conjugate else None,
         shrink=dual.shrink,
     )
