@@ -28,6 +28,13 @@ class Classifier(ClassifierMixin, Trainable):
         """The logarithms of those probabilities, exact even where they would round to zero."""
         return self._apply("predict_log_proba", X, task)
 
+    def predict_top_k(self, X: Any, k: int, task: Any = None) -> tuple[Any, Any]:
+        """Each row's k likeliest classes or labels, best first, and their probabilities.
+
+        Both have the shape (n_rows, k), and the scores of all rows are never held at once.
+        """
+        return self._top_k(X, k, task)
+
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None) -> float:
         """The accuracy. With several labels, a row counts only if all of them are right."""
         return self._metrics(X, y, sample_weight, task)["accuracy"]

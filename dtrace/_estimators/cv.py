@@ -24,7 +24,8 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
         A number gives that many folds, stratified by task and class and seeded by `random_state`.
     scoring : str or scorer, optional
         The default is "neg_log_loss". That, "accuracy", "balanced_accuracy", "f1_macro",
-        "f1_micro" and "f1_weighted" run out of core; any other gathers each test fold in memory.
+        "f1_micro" and "f1_weighted" run out of core, as do "precision_at_K" (any K) and
+        "mean_average_precision" for labels. Any other gathers each test fold in memory.
     one_standard_error : bool
         Take the largest alpha whose mean score is within one standard error of the best.
     penalty : str, Penalty, or a list of them
@@ -34,6 +35,10 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
     ----------
     alpha_, penalty_, best_score_
         What was chosen, and its mean held-out score by the metric `scoring_`.
+    baseline_score_ : float
+        The held-out score of a model that ignores the features.
+    task_results_ : dict
+        With tasks, each one's held-out rows and scores at `alpha_`, ready for `pandas.DataFrame`.
     alphas_ : ndarray of shape (n_alphas,)
     scores_ : ndarray of shape (n_alphas, n_splits_)
         The chosen penalty's path, and its scores.

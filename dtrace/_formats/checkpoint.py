@@ -29,6 +29,8 @@ KIND, VERSION = "dtrace checkpoint", 2
 _STATE = "state.npz"
 # Steps that need no pass, as on a Gram matrix, are saved this often.
 _IDLE_SECONDS = 5.0
+# What follows from the memory at hand, once the data and the settings are the same.
+_SET_BY_MEMORY = {"the model's form", "the use of a sample"}
 _MODULES = ("dtrace._solvers.", "dtrace._risks.", "dtrace._linalg.", "dtrace.penalties.")
 # The classes and the fields that version 1 knew by other names. No later version reuses these.
 _RENAMED_CLASSES = {"Tally": "LossSums"}
@@ -100,6 +102,13 @@ class Checkpoint:
             for name, now in self._job.items()
             if (was := state["job"].get(name, now)) != now
         ]
+        changed = {name for name, now in self._job.items() if state["job"].get(name, now) != now}
+        if changed and changed <= _SET_BY_MEMORY:
+            raise ValueError(
+                f"checkpoint {self._folder} was made with another amount of memory: "
+                f"{'; '.join(differences)}. Give the workers and the driver the memory, and Dask "
+                "the dtrace.dense-bytes, that they had, or delete it"
+            )
         if differences:
             raise ValueError(
                 f"checkpoint {self._folder} belongs to another job: "

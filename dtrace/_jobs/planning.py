@@ -7,14 +7,13 @@ from typing import Any
 
 import dask
 import numpy as np
-import psutil
 from dask.utils import format_bytes, parse_bytes
 
 from dtrace._data import Dataset
 from dtrace._data import survey as surveys
 from dtrace._data.folds import Folds
 from dtrace._data.schema import Kind, Schema
-from dtrace._engine import Engine
+from dtrace._engine import Engine, driver_memory
 from dtrace._losses import Loss
 from dtrace._risks import Encoding
 from dtrace.penalties import Penalty, _registry
@@ -136,15 +135,15 @@ def _dense_bytes(engine: Engine, factored: bool) -> float:
     if (configured := dask.config.get("dtrace.dense-bytes", None)) is not None:
         return parse_bytes(configured)
     room = min(
-        psutil.virtual_memory().total / DRIVER_COPIES,
+        driver_memory() / DRIVER_COPIES,
         engine.memory / TASK_COPIES,
     )
     return min(room, FACTORED_BYTES) if factored else room
 
 
 def _require_memory(needed: int, what: str) -> None:
-    if needed > (total := psutil.virtual_memory().total):
+    if needed > (total := driver_memory()):
         raise ValueError(
-            f"{what} needs about {format_bytes(needed)} of memory, and this machine has "
+            f"{what} needs about {format_bytes(needed)} of memory, and this process may use "
             f"{format_bytes(total)}"
         )

@@ -18,7 +18,7 @@ from dtrace._jobs.diagnosis import blame
 from dtrace._jobs.monitor import Monitor, Observer, Stopwatch
 from dtrace._linalg import dense, svd
 from dtrace._losses import Loss
-from dtrace._models.fit import Fit
+from dtrace._models.fit import Fit, TrainingSummary
 from dtrace._models.predictor import Predictor, principal
 from dtrace._risks import EmpiricalRisk, GramRisk, Meter, Point, RiskSource
 from dtrace._solvers import (
@@ -171,6 +171,7 @@ class Training:
             self.meter.limit = np.inf
         if any(solution.reason != "converged" for solution in solutions):
             self.rounding_advice = blame(risk, self.source.column_name)
+        summary = self._summary(risk)
         return [
             Fit(
                 self._predictor(risk, penalty, solution.point),
@@ -180,6 +181,7 @@ class Training:
                 solution.point if solution.point.parts is not None else None,
                 _registry.fingerprint(penalty),
                 _summands(risk, penalty, solution.point),
+                training=summary,
             )
             for problem, solution in zip(problems, solutions, strict=True)
         ]
@@ -198,6 +200,17 @@ class Training:
             "X or y holds values too large for floating point, or the penalty returned NaN. The "
             f"largest of X are about {sizes.max():.3g}, in "
             f"{self.source.column_name(int(sizes.argmax()))}; rescale them"
+        )
+
+    def _summary(self, risk: DataRisk) -> TrainingSummary:
+        dataset, columns = self.dataset, risk.columns
+        return TrainingSummary(
+            dataset.n_rows,
+            dataset._has_weights or self.plan.class_weight is not None,
+            columns.mean,
+            np.sqrt(columns.variance) * columns.varies,
+            risk.baseline,
+            getattr(dataset, "_target_names", None),
         )
 
     def _predictor(self, risk: DataRisk, penalty: Penalty, point: Point) -> Predictor:

@@ -154,8 +154,8 @@ class Risk(ABC):
         """A generous estimate of the rounding error in the norm of G."""
         return 0.0
 
-    def rounding(self, point: Point, size: float) -> float:
-        """An estimate of the rounding error in a duality gap at a point whose W has this norm."""
+    def rounding(self, point: Point, value: float, size: float) -> float:
+        """An estimate of a duality gap's rounding error, where phi is `value` and |W| is `size`."""
         return self.gradient_error * size
 
     def use_double(self) -> bool:

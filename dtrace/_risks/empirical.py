@@ -21,7 +21,7 @@ from dtrace._losses import Loss, Prior, Repair
 from dtrace._losses.base import ratio
 from dtrace._risks import kernels
 from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, Restricted, Risk, RowSample
-from dtrace._risks.frame import Columns, Frame
+from dtrace._risks.frame import Frame
 from dtrace._risks.moments import Moments
 from dtrace._risks.sweeps import Sweep
 
@@ -51,6 +51,9 @@ class EmpiricalRisk(Risk):
         self.prior = Prior(mass / self.weight, moments.total / self.weight, offsets)
         self.drawn: RowSample | None = None
         self._moments = moments.about(frame.mean)
+        self.columns = moments.columns
+        #: The best intercept for W = 0, whether or not the model has one.
+        self.baseline = loss.null_intercept(self.prior)
         self._find_covariance = covariance
         #: The stored values in an average row, which is what a product with X costs.
         self._entries = moments.entries / max(moments.rows, 1)
@@ -70,12 +73,6 @@ class EmpiricalRisk(Risk):
         return float(np.finfo(self.dtype).eps)
 
     @cached_property
-    def columns(self) -> Columns:
-        mean = self._moments.mean
-        variance = self._moments.second / self.weight - (mean - self.frame.mean) ** 2
-        return Columns(mean, np.maximum(variance, 0))
-
-    @cached_property
     def magnitudes(self) -> np.ndarray:
         """The root mean square of each feature, scaled but not centred."""
         return self.frame.unscale(self.columns.sizes[:, None])[:, 0]
@@ -83,6 +80,13 @@ class EmpiricalRisk(Risk):
     @property
     def gradient_error(self) -> float:
         return self.epsilon * float(np.linalg.norm(self.magnitudes)) / CANCELLATION
+
+    def rounding(self, point: Point, value: float, size: float) -> float:
+        # Offsets leave each score good to epsilon |mean| |W|. That moves a row's loss by as many
+        # times its residual, which is at most sqrt(2 loss), and the rows' errors are independent.
+        offsets = np.linalg.norm(self.frame.unscale(self.frame.mean[:, None]))
+        in_phi = self.epsilon * offsets * size * np.sqrt(2 * abs(value) / self.n_rows)
+        return super().rounding(point, value, size) + float(in_phi)
 
     def noise(self, value: float) -> float:
         # A logistic loss near 0 is the logarithm of a number near 1, and is rounded like one.
@@ -106,7 +110,7 @@ class EmpiricalRisk(Risk):
 
     def null_point(self) -> Point:
         """The best point with W = 0."""
-        b = self.loss.null_intercept(self.prior) if self.free_intercept else np.zeros(self.shape[1])
+        b = self.baseline if self.free_intercept else np.zeros(self.shape[1])
         return Point(LowRank.zeros(self.shape), b)
 
     def null_gradient(self) -> Any:

@@ -147,6 +147,7 @@ class GramRisk(QuadraticRisk):
     def __init__(self, gram: Gram, *, fit_intercept: bool, standardize: bool) -> None:
         """`gram` is about the weighted mean."""
         self.columns = Columns(gram.x0, np.maximum(gram.xx.diagonal(), 0) / gram.weight)
+        self.baseline = gram.y0
         scale = self.columns.spread if standardize else None
         if not fit_intercept:
             gram = gram.about(np.zeros_like(gram.x0), np.zeros_like(gram.y0))
@@ -207,7 +208,7 @@ class GramRisk(QuadraticRisk):
     def hessian_diagonal(self) -> np.ndarray:
         return np.repeat(self.matrix.diagonal()[:, None], self.shape[1], axis=1)
 
-    def rounding(self, point: Point, size: float) -> float:
+    def rounding(self, point: Point, value: float, size: float) -> float:
         """Each entry of C is good to epsilon times the two deviations, however small phi is.
 
         With a = the deviation of y + the sum of each feature's deviation times |W|, that leaves phi

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from dtrace._losses import Loss
 from dtrace._risks.blocks import Block, OwnColumns, SharedColumns
+from dtrace._risks.frame import Columns
 from dtrace._risks.origin import OUTWEIGHS, origin_of, shifted
 from dtrace._risks.rowwise import loops_for
 
@@ -39,6 +40,11 @@ class Moments:
     @property
     def mean(self) -> np.ndarray:
         return self.origin + self.first / self.weight
+
+    @property
+    def columns(self) -> Columns:
+        variance = self.second / self.weight - (self.first / self.weight) ** 2
+        return Columns(self.mean, np.maximum(variance, 0))
 
     def about(self, origin: np.ndarray) -> "Moments":
         shift = self.origin - origin

@@ -6,11 +6,10 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import psutil
 
 from dtrace._data import Dataset
 from dtrace._data.schema import Examples
-from dtrace._engine import Engine
+from dtrace._engine import Engine, driver_memory
 from dtrace._losses import Loss
 from dtrace._risks.blocks import FEW_COLUMNS, Block
 from dtrace._risks.drawing import Drawn, ImportanceSampler
@@ -113,8 +112,7 @@ class RiskSource:
         pool = drawn.in_order()
 
         with np.errstate(**_UNCHECKED):
-            mean = moments.mean
-            columns = Columns(mean, np.maximum(moments.about(mean).second / moments.weight, 0))
+            columns, mean = moments.columns, moments.mean
             self._require_range(columns)
         scale = columns.spread if self.standardize else None
         frame = Frame(mean if self.fit_intercept else np.zeros(d), scale)
@@ -149,7 +147,7 @@ class RiskSource:
         # Beside each row, a model keeps its scores and their means.
         row_bytes = part.nbytes / part.count + 8 * np.diff(schema.offsets).max() / 3
         # The sample passes through a worker on its way.
-        memory = min(psutil.virtual_memory().total / 8, self.engine.memory / 4)
+        memory = min(driver_memory() / 8, self.engine.memory / 4)
         return sample_sizes(dataset.n_rows, dataset.n_features, schema.n_columns, row_bytes, memory)
 
 

@@ -82,4 +82,4 @@ def rounding(problem: Problem, state: State) -> float:
     size = point.norm
     if not problem.penalty.gauge:
         size = float(np.linalg.norm(dense(point.W)))
-    return problem.risk.rounding(point, size)
+    return problem.risk.rounding(point, state.evaluation.value, size)
