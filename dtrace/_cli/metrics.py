@@ -40,7 +40,8 @@ def add_up(model: Any, data: Sequence[str], options: Options) -> dict[str, Any]:
 def summarise(model: Any, sums: dict[str, Any]) -> dict[str, Any]:
     result: dict[str, Any] = {"rows": sums["rows"]}
     for name, formula in metrics.METRICS[model._predictor.schema.kind].items():
-        result[name.removeprefix("neg_")] = formula(sums) * (-1 if name.startswith("neg_") else 1)
+        sign = -1 if name.startswith("neg_") else 1
+        result[name.removeprefix("neg_")] = sign * float(formula(sums))
     for name in (f"top_{_TOP}_accuracy", "precision_at_1", "hamming_loss"):
         if name in sums:
             result[name] = float(sums[name] / sums["weight"])

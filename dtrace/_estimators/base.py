@@ -1,24 +1,25 @@
 """What every fitted dtrace model can do, whatever its loss."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial, reduce, wraps
+from numbers import Integral
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
 
 from dtrace._data import Dataset, Rows, as_dataset
 from dtrace._data.location import Location
 from dtrace._engine import Engine
 from dtrace._engine.lazy import map_lazily
+from dtrace._estimators import conversion
+from dtrace._estimators.attributes import FittedAttributes
+from dtrace._estimators.names import check_features, check_targets
 from dtrace._estimators.saving import as_saved
 from dtrace._formats import model as model_file
 from dtrace._formats.archive import PathOrUrl
-from dtrace._linalg import dense
-from dtrace._models import metrics
+from dtrace._models import in_memory, metrics
 from dtrace._models.fit import Fit
 from dtrace._models.predictor import Predictor
 from dtrace._solvers import Result
@@ -49,24 +50,10 @@ def _with_recipe_hint(method: Callable[..., T]) -> Callable[..., T]:
     return hinting
 
 
-class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class LinearModel(
+    FittedAttributes, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
+):
     client: Any
-    _fit: Fit
-
-    @property
-    def coef_(self) -> np.ndarray:
-        """The coefficients in the features' own units, built from the factors on each use."""
-        coef = dense(self._predictor.W).T
-        return coef[0] if self._is_vector else coef
-
-    @property
-    def intercept_(self) -> Any:
-        return self._predictor.b[0] if self._is_vector else self._predictor.b
-
-    @property
-    def components_(self) -> np.ndarray:
-        """The learned directions, strongest first: `transform(X)` is `X @ components_.T`."""
-        return self._predictor.basis.T
 
     def predict(self, X: Any, task: Any = None) -> Any:
         """Predict for each row. A Dask collection gives a lazy Dask array."""
@@ -78,8 +65,22 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def save(self, path: PathOrUrl, *, storage_options: dict[str, Any] | None = None) -> None:
         """Write the model to one file, atomically. `dtrace.load` reads it."""
-        check_is_fitted(self)
         model_file.write(Location.of(path, storage_options), as_saved(self))
+
+    def to_sklearn(self, task: Any = None) -> Any:
+        """A fitted scikit-learn estimator that predicts the same, and needs no dtrace.
+
+        It is a `LogisticRegression` for classes, a `OneVsRestClassifier` of those for labels, and a
+        `LinearRegression` for amounts. It has no `transform`, and its own `fit` knows nothing of
+        dtrace's penalty.
+
+        Parameters
+        ----------
+        task : one of `tasks_`, optional
+            A model with tasks is converted one task at a time.
+        """
+        names = getattr(self, "feature_names_in_", None)
+        return conversion.to_sklearn(self._predictor, names, task)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit")
@@ -98,17 +99,14 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
+        edits = {"_fit": self._edited_fit, "_loans": {}} if hasattr(self, "_fit") else {}
+        state = dict(super().__getstate__()) | edits
         return state if isinstance(self.client, str) else state | {"client": None}
 
     @property
-    def _predictor(self) -> Predictor:
-        check_is_fitted(self)
-        return self._fit.predictor
-
-    @property
-    def _is_vector(self) -> bool:
-        return self._predictor.schema.vector and self._predictor.schema.tasks is None
+    def _target_names(self) -> np.ndarray | None:
+        """The names of the columns of y in training, if they had any."""
+        return None if self._fit.training is None else self._fit.training.target_names
 
     @property
     def _n_features_out(self) -> int:
@@ -116,7 +114,7 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def _adopt(self, fit: Fit, feature_names: np.ndarray | None) -> Self:
         """Become the fitted model."""
-        self._fit, schema = fit, fit.predictor.schema
+        self._fit, self._loans, schema = fit, {}, fit.predictor.schema
         self.alpha_, self.alpha_max_ = fit.alpha, fit.alpha_max
         self.result_: Result = fit.result
         self.n_features_in_ = fit.predictor.W.shape[0]
@@ -124,10 +122,6 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         labels = np.arange(schema.width) if schema.kind == "labels" else schema.classes
         names = None if feature_names is None else np.asarray(feature_names, object)
         optional = {"classes_": labels, "tasks_": schema.tasks, "feature_names_in_": names}
-        for name in ("low_rank", "sparse"):
-            part = fit.summands.get(name)
-            column = 0 if self._is_vector else slice(None)
-            optional[f"{name}_coef_"] = None if part is None else part.T[column]
         for name, value in optional.items():
             self.__dict__.pop(name, None)
             if value is not None:
@@ -135,23 +129,56 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return self
 
     @_with_recipe_hint
-    def _apply(self, method: str, X: Any, task: Any) -> Any:
-        dataset = self._checked(as_dataset(X, task=task), needs_task=method != "transform")
-        trailing, dtype = self._predictor.layout(method)
+    def _apply(self, method: str, X: Any, task: Any, *arguments: int) -> Any:
+        self._require_fit()
+        needs_task = method != "transform"
+        if task is None and self._needs_no_checks(X):
+            predictor = self._predictor_for(len(X)) if needs_task else self._predictor
+            return in_memory.apply(predictor, method, X, *arguments)
+
+        dataset = self._checked(as_dataset(X, task=task), needs_task=needs_task)
+        predictor = self._predictor_for(dataset.n_rows) if needs_task else self._predictor
+        function = partial(_call, predictor, method, arguments)
+        trailing, dtype = predictor.layout(method, *arguments)
         if dataset._is_lazy:
-            return map_lazily(dataset, getattr(self._predictor, method), trailing, dtype)
+            return map_lazily(dataset, function, trailing, dtype)
+        if dataset.n_chunks == 1 and (part := dataset._parts[0]).kind == "memory":
+            return function(part.load())
         output = np.empty((dataset.n_rows, *trailing), dtype)
-        for rows, part in self._map(dataset, method):
-            output[rows.start : rows.start + rows.count] = part
+        for rows, values in self._map(dataset, function):
+            output[rows.start : rows.start + rows.count] = values
         return output
 
-    def _predict_chunks(self, dataset: Dataset, method: str) -> Iterator[tuple[Rows, np.ndarray]]:
-        """Each chunk without its features, and the method's output for it, in row order."""
-        return self._map(self._checked(dataset, needs_task=method != "transform"), method)
+    def _needs_no_checks(self, X: Any) -> bool:
+        """Whether X is a plain array, and the model wants nothing else."""
+        wants_more = self.__dict__.keys() & {"feature_names_in_", "tasks_"}
+        return not wants_more and in_memory.is_plain(X, self.n_features_in_)
 
-    def _map(self, dataset: Dataset, method: str) -> Iterator[tuple[Rows, np.ndarray]]:
+    def _top_k(self, X: Any, k: int, task: Any) -> tuple[Any, Any]:
+        self._require_fit()
+        names: np.ndarray = self.classes_  # type: ignore[attr-defined]
+        if isinstance(k, bool) or not isinstance(k, Integral):
+            raise TypeError(f"k must be a whole number, not {k!r}")
+        if not 1 <= k <= len(names):
+            what = self._fit.predictor.schema.kind
+            raise ValueError(f"k must be from 1 to the number of {what}, {len(names)}, not {k}")
+        ranked = self._apply("top_k", X, task, int(k))
+        columns, probabilities = ranked["column"], ranked["probability"]
+        if isinstance(ranked, np.ndarray):
+            return names[columns], probabilities.copy()
+        meta = np.empty((0, 0), names.dtype)
+        return columns.map_blocks(partial(np.take, names), meta=meta), probabilities
+
+    def _predict_chunks(
+        self, dataset: Dataset, method: str, *arguments: int
+    ) -> Iterator[tuple[Rows, np.ndarray]]:
+        """Each chunk without its features, and the method's output for it, in row order."""
+        dataset = self._checked(dataset, needs_task=method != "transform")
+        return self._map(dataset, partial(_call, self._predictor, method, arguments))
+
+    def _map(self, dataset: Dataset, function: Callable[[Rows], T]) -> Iterator[tuple[Rows, T]]:
         with self._engine(dataset) as engine:
-            yield from engine.map_rows(partial(_output, self._predictor, method), name="predict")
+            yield from engine.map_rows(partial(_beside_rows, function), name="predict")
 
     @_with_recipe_hint
     def _metrics(self, X: Any, y: Any, sample_weight: Any, task: Any) -> dict[str, float]:
@@ -159,20 +186,22 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         dataset = self._checked(as_dataset(X, y, sample_weight, task), needs_task=True)
         if dataset._target_shape is None:
             raise ValueError("scoring needs y, or a Dataset that has targets")
+        check_targets(dataset, self._target_names)
         with self._engine(dataset) as engine:
             chunks = engine.map_rows(partial(metrics.measure, self._predictor), name="score")
             sums = reduce(metrics.add, chunks)
         if not sums["weight"] > 0:
             raise ValueError("sample_weight is zero for every row: there is nothing to score")
         formulas = metrics.METRICS[self._predictor.schema.kind]
-        return {name: formula(sums) for name, formula in formulas.items()}
+        return {name: float(formula(sums)) for name, formula in formulas.items()}
 
     def _engine(self, dataset: Dataset) -> Engine:
-        in_memory = dataset._parts[0].kind == "memory"
-        return Engine(dataset, "threads" if in_memory else self.client)
+        is_here = dataset._parts[0].kind == "memory"
+        return Engine(dataset, "threads" if is_here else self.client)
 
     def _checked(self, dataset: Dataset, *, needs_task: bool) -> Dataset:
-        has_tasks = self._predictor.schema.tasks is not None
+        self._require_fit()
+        has_tasks = self._fit.predictor.schema.tasks is not None
         check_features(self, dataset, self.n_features_in_, getattr(self, "feature_names_in_", None))
         if needs_task and has_tasks != dataset._has_tasks:
             raise ValueError(
@@ -183,37 +212,9 @@ class LinearModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return dataset
 
 
-def check_features(model: Any, dataset: Dataset, count: int, names: np.ndarray | None) -> None:
-    """Compare features with those of training, in the words that scikit-learn users know."""
-    given, owner = dataset.feature_names, type(model).__name__
-    if names is not None and given is not None and list(names) != list(given):
-        message = "The feature names should match those that were passed during fit.\n"
-        unseen, missing = sorted(set(given) - set(names)), sorted(set(names) - set(given))
-        if unseen:
-            message += "Feature names unseen at fit time:\n" + _listed(unseen)
-        if missing:
-            message += "Feature names seen at fit time, yet now missing:\n" + _listed(missing)
-        if not unseen and not missing:
-            moved = [f"{a} where {b} was" for a, b in zip(given, names, strict=False) if a != b]
-            message += "Feature names must be in the same order as they were in fit.\n"
-            message += _listed(moved)
-        raise ValueError(message)
-    if dataset.n_features != count:
-        raise ValueError(
-            f"X has {dataset.n_features} features, but {owner} is expecting {count} features "
-            "as input."
-        )
-    if names is None and given is not None:
-        message = f"X has feature names, but {owner} was fitted without feature names"
-        warnings.warn(message, stacklevel=6)
-    elif names is not None and given is None:
-        message = f"X does not have valid feature names, but {owner} was fitted with feature names"
-        warnings.warn(message, stacklevel=6)
+def _call(predictor: Predictor, method: str, arguments: tuple[int, ...], rows: Rows) -> np.ndarray:
+    return getattr(predictor, method)(rows, *arguments)
 
 
-def _listed(names: list[str]) -> str:
-    return "".join(f"- {name}\n" for name in names[:5]) + ("- ...\n" if len(names) > 5 else "")
-
-
-def _output(predictor: Predictor, method: str, rows: Rows) -> tuple[Rows, np.ndarray]:
-    return replace(rows, X=None), getattr(predictor, method)(rows)
+def _beside_rows(function: Callable[[Rows], T], rows: Rows) -> tuple[Rows, T]:
+    return replace(rows, X=None), function(rows)

@@ -21,6 +21,7 @@ _DERIVED = {
 def as_saved(model: Any) -> SavedModel:
     """A user's subclass is code, so it is saved as the dtrace estimator that it derives from."""
     kind: Any = next(each for each in type(model).__mro__ if each.__module__.startswith("dtrace."))
+    fit = model._edited_fit
     names = [name for name in kind._get_param_names() if name not in _LOCAL]
     parameters = {name: getattr(model, name, None) for name in names}
     if not isinstance(parameters.get("cv"), int | None):
@@ -31,5 +32,7 @@ def as_saved(model: Any) -> SavedModel:
         for name, value in vars(model).items()
         if name.endswith("_") and not name.startswith("_") and name not in _DERIVED
     }
+    if fit.predictor.schema.kind == "labels":
+        attributes["classes_"] = model.classes_  # The user may have named them.
     features = getattr(model, "feature_names_in_", None)
-    return SavedModel(kind.__name__, parameters, model._fit, features, attributes)
+    return SavedModel(kind.__name__, parameters, fit, features, attributes)

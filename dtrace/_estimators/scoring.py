@@ -1,9 +1,13 @@
-"""Scoring many models on their held-out rows, in one pass."""
+"""Scoring many models on their held-out rows, together."""
 
+import operator
 import re
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial, update_wrapper
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,8 +15,10 @@ from sklearn.metrics import get_scorer
 
 from dtrace._data import Rows
 from dtrace._data.folds import TEST, Folds
+from dtrace._data.schema import Schema
 from dtrace._engine import Engine
 from dtrace._models import metrics
+from dtrace._models.average_precision import Thresholds, mean_over_labels
 from dtrace._models.fit import Fit
 from dtrace._models.predictor import Predictor
 
@@ -21,7 +27,17 @@ DEFAULTS = {
     "labels": "neg_log_loss",
     "numbers": "neg_mean_squared_error",
 }
+_MEAN_AVERAGE_PRECISION = "mean_average_precision"
 _RESPONSES = ("predict", "predict_proba", "decision_function")
+#: For each split, a function of its test rows for each model.
+_Measures = dict[int, list[Callable[[Rows], Any]]]
+
+
+class Score(NamedTuple):
+    """A model's score on one split, and the sums for `metrics.task_results` if it has tasks."""
+
+    value: float
+    tasks: metrics.Sums
 
 
 class Scoring:
@@ -29,56 +45,212 @@ class Scoring:
     in the driver's memory, and a fitted estimator, which `as_model` makes.
     """
 
-    def __init__(self, scoring: Any, kind: str, as_model: Callable[[Fit], Any]) -> None:
-        self.name = DEFAULTS[kind] if scoring is None else scoring
-        if not isinstance(self.name, str) and not callable(self.name):
+    def __init__(self, scoring: Any, schema: Schema, as_model: Callable[[Fit], Any]) -> None:
+        self.name = DEFAULTS[schema.kind] if scoring is None else scoring
+        self.is_named = isinstance(self.name, str)
+        if not self.is_named and not callable(self.name):
             raise ValueError(f"scoring must be a name or a scorer, not {scoring!r}")
-        self._formula = metrics.METRICS[kind].get(self.name) if isinstance(self.name, str) else None
-        self._scorer = None if self._formula else get_scorer(self.name)
-        self._as_model = as_model
+        name = self.name if self.is_named else ""
+        k, self._ranks_rows = metrics.precision_k(name), name == _MEAN_AVERAGE_PRECISION
+        if (k or self._ranks_rows) and schema.kind != "labels":
+            raise ValueError(f"scoring={name!r} needs y to be a 0/1 matrix, one column a label")
+        if k and k > schema.width:
+            raise ValueError(f"scoring={name!r} needs {k} labels, and y has {schema.width}")
+        self._ks = [k] if k else []
+        self._formula = metrics.formula(schema.kind, name)
+        self._scorer = None if self._formula or self._ranks_rows else get_scorer(self.name)
+        self._schema, self._as_model = schema, as_model
+
+    @property
+    def passes(self) -> int:
+        """The passes over the data that one call takes."""
+        return 2 if self._ranks_rows else 1
 
     def describe(self) -> str:
         """Text that tells scorers apart, and is the same in any process."""
-        if isinstance(self.name, str):
-            return self.name
-        return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(self.name))
+        return self.name if self.is_named else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(self.name))
+
+    def rehearse(self, engine: Engine, folds: Folds | None) -> None:
+        """Score a blank model on the targets alone, so that what must fail does so before a fit.
+
+        A scorer of the user's own, or one for amounts, may need real predictions, so is not tried.
+        """
+        K = self._schema.n_columns
+        blank = Predictor(self._schema, np.zeros((1, K)), np.zeros(K))
+        if folds is None:
+            mapper = partial(_measure_blank, blank)
+            _require_weight(engine.map_reduce_targets(mapper, metrics.add, name="check"))
+        if self._scorer is None or not self.is_named or self._schema.kind == "numbers":
+            return
+        splits = range(1 if folds is None else folds.count)
+        lister = partial(_list_held_out, folds, splits)
+        chunks = engine.map_reduce_targets(lister, operator.add, name="check")
+        fit = Fit(blank, 0.0, 0.0, result=None)  # type: ignore[arg-type]
+        for split in splits:
+            rows = _featureless(_join(chunk[split] for chunk in chunks))
+            with warnings.catch_warnings(action="ignore"):
+                score = self._ask(fit, rows, folds, split)
+            if np.isnan(score.value) and self._absent(rows):
+                raise ValueError(self._explain("is undefined", rows, folds, split))
 
     def __call__(
         self, engine: Engine, folds: Folds | None, fits: dict[int, list[Fit]]
-    ) -> dict[int, list[float]]:
-        """The score of each split's fits on its test rows; without folds, on all rows."""
+    ) -> tuple[dict[int, list[Score]], list[float]]:
+        """The scores of each split's fits on its test rows, or without folds on all rows.
+
+        With them comes the score of each split's baseline, which ignores the features.
+        """
+        if self._scorer is None:
+            models = {
+                s: [fit.predictor for fit in (*each, _baseline(each[0]))]
+                for s, each in fits.items()
+            }
+            scores = self._sum(engine, folds, models)
+            return scores, [each.pop().value for each in scores.values()]
+
+        chunks = list(engine.map_rows(partial(_held_out, folds, list(fits)), name="test-rows"))
+        scores, baselines = {}, []
+        for split, each in fits.items():
+            rows = _join(chunk[split] for chunk in chunks)
+            scores[split] = [self._ask(fit, rows, folds, split) for fit in each]
+            baselines.append(np.nan)
+            # A scorer may refuse a constant prediction, and the user's own does not expect one.
+            if self.is_named:
+                with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+                    baselines[-1] = self._ask(_baseline(each[0]), rows, folds, split).value
+        return scores, baselines
+
+    def _sum(
+        self, engine: Engine, folds: Folds | None, models: dict[int, list[Predictor]]
+    ) -> dict[int, list[Score]]:
+        measure = _measure_with_thresholds if self._ranks_rows else partial(_measure, self._ks)
+        measures: _Measures = {s: [partial(measure, each) for each in models[s]] for s in models}
+        totals = _add_up(engine, folds, measures, metrics.add)
+        for each in totals.values():
+            _require_weight(each[0])
         if self._formula is None:
-            chunks = list(engine.map_rows(partial(_held_out, folds, list(fits)), name="test-rows"))
-            return {s: self._ask(fits[s], _join(chunk[s] for chunk in chunks)) for s in fits}
+            values = _mean_average_precisions(engine, folds, models, totals)
+        else:
+            values = {split: list(map(self._formula, each)) for split, each in totals.items()}
+        return {
+            split: [
+                Score(float(value), sums.get("tasks", {}))
+                for value, sums in zip(values[split], totals[split], strict=True)
+            ]
+            for split in models
+        }
 
-        predictors = {split: [fit.predictor for fit in each] for split, each in fits.items()}
-        totals: dict[int, list[metrics.Sums]] = {s: [{}] * len(each) for s, each in fits.items()}
-        for sums in engine.map_rows(partial(_measure, folds, predictors), name="score"):
-            totals = {s: list(map(metrics.add, totals[s], sums[s])) for s in totals}
-        if not all(each[0].get("weight", 0) > 0 for each in totals.values()):
-            raise ValueError("a split has no test rows with a positive weight")
-        return {split: list(map(self._formula, each)) for split, each in totals.items()}
-
-    def _ask(self, fits: list[Fit], rows: Rows) -> list[float]:
+    def _ask(self, fit: Fit, rows: Rows, folds: Folds | None, split: int) -> Score:
         assert self._scorer is not None
+        _require_weight({"weight": rows.count})
         weights = {} if rows.weight is None else {"sample_weight": rows.weight}
-        models = (_for_tasks(self._as_model(fit), rows.task) for fit in fits)
-        return [float(self._scorer(model, rows.X, rows.y, **weights)) for model in models]
+        model = _for_tasks(self._as_model(fit), rows.task)
+        try:
+            value = float(self._scorer(model, rows.X, rows.y, **weights))
+        except Exception as error:
+            message = self._explain("failed", rows, folds, split)
+            raise ValueError(f"{message} The scorer said: {error!r}") from error
+        has_tasks = self._schema.tasks is not None
+        return Score(value, metrics.measure(fit.predictor, rows)["tasks"] if has_tasks else {})
+
+    def _explain(self, problem: str, rows: Rows, folds: Folds | None, split: int) -> str:
+        where = "the validation set" if folds is None else f"split {split + 1} of {folds.count}"
+        message = f"scoring={self.describe()!r} {problem} on {where}."
+        if absent := self._absent(rows):
+            what = "class" if self._schema.kind == "classes" else "label column"
+            others = f" and {len(absent) - 1:,} more" if len(absent) > 1 else ""
+            message += (
+                f" Its test rows lack the {what} {absent[0]!r}{others}. If the scorer needs all, "
+                f"use fewer folds, leave out the rarest, or score by {DEFAULTS['classes']!r}."
+            )
+        return message
+
+    def _absent(self, rows: Rows) -> list[Any]:
+        """The classes, or the numbers of the labels, that none of the rows has."""
+        assert rows.y is not None
+        if self._schema.classes is not None:
+            return self._schema.classes[~np.isin(self._schema.classes, rows.y)].tolist()
+        is_labels = self._schema.kind == "labels"
+        return np.flatnonzero(~rows.y.any(axis=0)).tolist() if is_labels else []
 
 
-def _held_out(folds: Folds | None, splits: Iterable[int], rows: Rows) -> dict[int, Rows]:
-    weighty = np.ones(rows.count, bool) if rows.weight is None else rows.weight > 0
-    roles = np.full((rows.count, 1), TEST) if folds is None else folds.roles(rows)
+def _add_up(
+    engine: Engine, folds: Folds | None, measures: _Measures, add: Callable[[Any, Any], Any]
+) -> dict[int, list[Any]]:
+    """Each measure's sum over its split's test rows, from one pass."""
+    chunks: Iterator[Any] = engine.map_rows(partial(_apply, folds, measures), name="score")
+    totals = next(chunks)
+    for more in chunks:
+        totals = {split: list(map(add, totals[split], more[split])) for split in totals}
+    return totals
+
+
+def _apply(folds: Folds | None, measures: _Measures, rows: Rows) -> dict[int, list[Any]]:
+    tests = _held_out(folds, measures, rows)
+    return {split: [measure(tests[split]) for measure in measures[split]] for split in measures}
+
+
+def _measure(ks: list[int], predictor: Predictor, rows: Rows) -> metrics.Sums:
+    return metrics.measure(predictor, rows, ks)
+
+
+def _measure_with_thresholds(predictor: Predictor, rows: Rows) -> metrics.Sums:
+    sums = metrics.measure(predictor, rows)
+    return sums and sums | {"thresholds": Thresholds.of(predictor, rows)}
+
+
+def _mean_average_precisions(
+    engine: Engine, folds: Folds | None, models: dict[int, list[Predictor]], totals: dict[int, Any]
+) -> dict[int, list[float]]:
+    thresholds = {split: [sums["thresholds"] for sums in totals[split]] for split in models}
+    counters: _Measures = {
+        s: [partial(t.count, model) for t, model in zip(thresholds[s], models[s], strict=True)]
+        for s in models
+    }
+    counts = _add_up(engine, folds, counters, operator.add)
     return {
-        split: rows.select(np.flatnonzero((roles[:, split] == TEST) & weighty)) for split in splits
+        s: list(map(mean_over_labels, map(Thresholds.average_precisions, thresholds[s], counts[s])))
+        for s in models
     }
 
 
-def _measure(
-    folds: Folds | None, predictors: dict[int, list[Predictor]], rows: Rows
-) -> dict[int, list[metrics.Sums]]:
-    tests = _held_out(folds, predictors, rows)
-    return {s: [metrics.measure(each, tests[s]) for each in predictors[s]] for s in predictors}
+def _baseline(fit: Fit) -> Fit:
+    assert fit.baseline is not None
+    return replace(fit, predictor=fit.baseline)
+
+
+def _measure_blank(blank: Predictor, chunks: Iterable[Rows]) -> metrics.Sums:
+    total: metrics.Sums = {}
+    for rows in chunks:
+        total = metrics.add(total, metrics.measure(blank, _featureless(_tested(None, 0, rows))))
+    return total
+
+
+def _featureless(rows: Rows) -> Rows:
+    return replace(rows, X=np.zeros((rows.count, 1)))
+
+
+def _require_weight(sums: metrics.Sums) -> None:
+    if not sums.get("weight", 0) > 0:
+        raise ValueError("a split has no test rows with a positive weight")
+
+
+def _held_out(folds: Folds | None, splits: Iterable[int], rows: Rows) -> dict[int, Rows]:
+    roles = None if folds is None else folds.roles(rows)
+    return {split: _tested(roles, split, rows) for split in splits}
+
+
+def _tested(roles: np.ndarray | None, split: int, rows: Rows) -> Rows:
+    tested = metrics.weights(rows) > 0
+    if roles is not None:
+        tested &= roles[:, split] == TEST
+    return rows if tested.all() else rows.select(np.flatnonzero(tested))
+
+
+def _list_held_out(
+    folds: Folds | None, splits: Iterable[int], chunks: Iterable[Rows]
+) -> list[dict[int, Rows]]:
+    return [_held_out(folds, splits, rows) for rows in chunks]
 
 
 def _join(pieces: Iterable[Rows]) -> Rows:

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +12,13 @@ from sklearn.base import clone
 from dtrace._data import Dataset, as_dataset
 from dtrace._data.folds import Folds, ListedFolds
 from dtrace._engine import Engine
-from dtrace._estimators.base import check_features
 from dtrace._estimators.fitting import Trainable, warn_if_short
+from dtrace._estimators.names import check_features, check_targets
 from dtrace._estimators.paths import grid
 from dtrace._estimators.scoring import Scoring
 from dtrace._estimators.splits import make_folds
 from dtrace._jobs.training import Training
+from dtrace._models import metrics
 from dtrace._models.fit import Fit
 from dtrace._models.profiles import summarise_path
 from dtrace._solvers import Result
@@ -57,9 +58,15 @@ class AlphaSearch(Trainable):
         given = list(self.penalty) if isinstance(self.penalty, list | tuple) else [self.penalty]
         penalties = [_registry.resolve(each) for each in given or [None]]
         with self._training(X, y, sample_weight, task, penalties) as training:
-            scoring = Scoring(self.scoring, training.kind, lambda f: clone(self)._adopt(f, None))
+            schema = training.plan.schema
+            scoring = Scoring(self.scoring, schema, lambda f: clone(self)._adopt(f, None))
             held_out = None if validation is None else self._validation(validation, training)
             folds = None if held_out else make_folds(self.cv, groups, training)
+            if held_out is None:
+                scoring.rehearse(training.engine, folds)
+            else:
+                with Engine(held_out, training.parameters["client"]) as engine:
+                    scoring.rehearse(engine, None)
             splits = _describe(folds, held_out, training)
             training.begin({"job": "cv", "cv": splits, "scoring": scoring.describe()}, folds)
             search = _Search(training, penalties, scoring)
@@ -74,13 +81,17 @@ class AlphaSearch(Trainable):
         self.path_summary_ = search.summaries[which]
         self.n_splits_ = scores.shape[2]
         self.best_score_ = float(scores[which, place].mean())
-        self.scoring_ = scoring.name if isinstance(scoring.name, str) else "a scorer"
+        self.scoring_ = scoring.name if scoring.is_named else "a scorer"
         self.cv_results_ = {
             "penalty": [each for each in given for _ in self.alphas_],
             "alpha": np.ravel(search.alphas),
             "mean_test_score": scores.mean(axis=2).ravel(),
             "std_test_score": scores.std(axis=2).ravel(),
         } | {f"split{i}_test_score": scores[..., i].ravel() for i in range(self.n_splits_)}
+        self.baseline_score_ = float(np.mean(search.baselines))
+        self.__dict__.pop("task_results_", None)
+        if task_sums := search.task_sums(which, place):
+            self.task_results_ = metrics.task_results(schema, task_sums)
         warn_if_short([*search.results, fit.result], self.tol)
         return self
 
@@ -103,6 +114,7 @@ class AlphaSearch(Trainable):
         )
         train = training.dataset
         check_features(self, held_out, train.n_features, train.feature_names)
+        check_targets(held_out, train._target_names)
         if held_out._target_shape is None or held_out._has_tasks != train._has_tasks:
             raise ValueError("validation must have targets, and have tasks if and only if X has")
         if self.one_standard_error:
@@ -120,6 +132,10 @@ class _Search:
         self.results: list[Result] = []
         #: For each penalty, the outline of its path on the first split.
         self.summaries: list[dict[str, Any]] = []
+        #: The score on each split of the model that ignores the features, or NaN.
+        self.baselines: list[float] = []
+        # For each penalty, split and alpha, the sums of each task.
+        self._task_sums: list[list[list[metrics.Sums]]] = [[] for _ in penalties]
 
     def over_folds(self, folds: Folds) -> np.ndarray:
         # From a Gram matrix, all folds can be scored in one pass. Otherwise passes are many
@@ -138,6 +154,10 @@ class _Search:
         risk, penalty = training.source.risk(), self._penalties[which]
         return training.solve(risk, penalty, [alpha], self._alpha_max[which], stage="refit")[0]
 
+    def task_sums(self, which: int, place: int) -> metrics.Sums:
+        """A candidate's sums for each task, over the test rows of all splits."""
+        return reduce(metrics.add, (path[place] for path in self._task_sums[which]), {})
+
     def _find_alpha_max(self) -> list[float]:
         risk = self._training.source.risk()
         return [self._training.alpha_max(risk, penalty) for penalty in self._penalties]
@@ -149,15 +169,22 @@ class _Search:
         scores = []
         for batch in batches:
             compute = partial(self._score, engine, folds, splits, batch)
-            found, results, summaries = self._training.remember(f"scores {splits} {batch}", compute)
+            stage = self._training.remember(f"scores {splits} {batch}", compute)
+            # The stages of a checkpoint of version 1 lack the last two.
+            found, results, summaries, *rest = stage
+            baselines, tasks = rest or ([np.nan], [])
             scores.append(found)
             self.results += results
             self.summaries += summaries
+            self.baselines += baselines
+            for which, paths in zip(batch, tasks, strict=False):
+                self._task_sums[which] += paths
         return np.concatenate(scores)
 
     def _score(
         self, engine: Engine, folds: Folds | None, splits: list[int], batch: list[int]
-    ) -> tuple[np.ndarray, list[Result], list[dict[str, Any]]]:
+    ) -> tuple[Any, ...]:
+        """The scores, results, summaries, baselines and tasks' sums, as a checkpoint keeps them."""
         training = self._training
         fits: dict[int, list[Fit]] = {split: [] for split in splits}
         summaries = []
@@ -170,12 +197,18 @@ class _Search:
                 fits[split] += solved
                 if split == 0:
                     summaries.append(summarise_path([fit.predictor for fit in solved]))
-        scores = self._scoring(engine, folds, fits)
-        training.meter.passes += engine is training.engine
-        training.meter.rounds += 1
-        table = np.array([scores[split] for split in splits]).T.reshape(len(batch), -1, len(splits))
+        scores, baselines = self._scoring(engine, folds, fits)
+        training.meter.passes += self._scoring.passes * (engine is training.engine)
+        training.meter.rounds += self._scoring.passes
+        values = np.array([[score.value for score in scores[split]] for split in splits])
+        table = values.T.reshape(len(batch), -1, len(splits))
         results = [replace(fit.result, history=()) for each in fits.values() for fit in each]
-        return table, results, summaries
+        n = table.shape[1]
+        tasks = [
+            [[score.tasks for score in scores[split][i * n : (i + 1) * n]] for split in splits]
+            for i in range(len(batch))
+        ]
+        return table, results, summaries, baselines, tasks
 
 
 def _describe(folds: Folds | None, held_out: Dataset | None, training: Training) -> str:

@@ -1,4 +1,4 @@
-"""The saved model, format version 1. docs/formats.md describes it."""
+"""The saved model, format version 2. docs/formats.md describes it."""
 
 import dataclasses
 from typing import Any
@@ -9,12 +9,12 @@ from dtrace._data.location import Location
 from dtrace._data.schema import Schema
 from dtrace._formats import archive
 from dtrace._linalg import LowRank
-from dtrace._models.fit import Fit
+from dtrace._models.fit import Fit, TrainingSummary
 from dtrace._models.predictor import Predictor
 from dtrace._solvers import Record, Result
 from dtrace.penalties import Penalty, _registry
 
-KIND, VERSION = "dtrace model", 1
+KIND, VERSION = "dtrace model", 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +40,9 @@ def write(file: Location, saved: SavedModel) -> None:
         "alpha": fit.alpha,
         "alpha_max": fit.alpha_max,
         "result": dataclasses.asdict(fit.result),
+        "summands": fit.summands,
+        "training": None if fit.training is None else vars(fit.training),
+        "edited": fit.edited,
         "feature_names": saved.feature_names,
         "attributes": saved.attributes,
     }
@@ -48,14 +51,40 @@ def write(file: Location, saved: SavedModel) -> None:
 
 def read(file: Location) -> SavedModel:
     tree = archive.read(file, KIND, VERSION, _unpack)
+    if "summands" not in tree:
+        tree = _from_version_1(tree)
     W = tree["W"]["whole"] if "whole" in tree["W"] else LowRank(**tree["W"])
     history = tuple(Record(**record) for record in tree["result"]["history"])
     result = Result(**tree["result"] | {"history": history})
     predictor = Predictor(Schema(**tree["schema"]), W, tree["b"])
-    fit = Fit(predictor, tree["alpha"], tree["alpha_max"], result)
+    fit = Fit(
+        predictor,
+        tree["alpha"],
+        tree["alpha_max"],
+        result,
+        summands=tree["summands"],
+        training=tree["training"] and TrainingSummary(**tree["training"]),
+        edited=tree["edited"],
+    )
     return SavedModel(
         tree["estimator"], tree["parameters"], fit, tree["feature_names"], tree["attributes"]
     )
+
+
+def _from_version_1(tree: dict[str, Any]) -> dict[str, Any]:
+    """It kept the summands among the attributes, shaped as `coef_`, and nothing of the rows."""
+    attributes = dict(tree["attributes"])
+    summands = {
+        name: np.atleast_2d(attributes.pop(f"{name}_coef_")).T
+        for name in ("low_rank", "sparse")
+        if f"{name}_coef_" in attributes
+    }
+    return tree | {
+        "attributes": attributes,
+        "summands": summands,
+        "training": None,
+        "edited": False,
+    }
 
 
 def _plain(parameter: Any) -> Any:

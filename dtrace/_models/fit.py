@@ -32,7 +32,8 @@ class Fit:
 
     `point` is in the solver's frame, with its parts under the `penalty` of this fingerprint.
     `summands` add up to the predictor's W, for a penalty that splits it. `training` is None
-    for a model from a file of version 1.
+    for a model from a file of version 1. If `edited`, the user has changed W or b, and `result` is
+    about the model as it was.
     """
 
     predictor: Predictor
@@ -43,6 +44,7 @@ class Fit:
     penalty: str = ""
     summands: dict[str, np.ndarray] = field(default_factory=dict)
     training: TrainingSummary | None = None
+    edited: bool = False
 
     @property
     def baseline(self) -> Predictor | None:

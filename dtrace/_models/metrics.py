@@ -3,37 +3,90 @@
 Names and values are scikit-learn's: greater is always better.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+import scipy.sparse
+from scipy.special import softmax
 
 from dtrace._data import Rows
+from dtrace._data.schema import Schema
 from dtrace._losses.base import ratio
-from dtrace._models.predictor import LOSS_OF, Predictor
+from dtrace._models.predictor import Predictor, top_columns
 
-#: Weighted sums by name. Those of different chunks add up.
-Sums = dict[str, np.ndarray]
+#: Weighted sums by name. Those of different chunks add up. For a model with tasks, "tasks" holds
+#: the sums that are kept for each task, with the task as their first axis.
+Sums = dict[str, Any]
+Formula = Callable[[Sums], Any]
 
 
-def measure(predictor: Predictor, rows: Rows) -> Sums:
-    measures = {"classes": _measure_classes, "labels": _measure_labels, "numbers": _measure_numbers}
+def measure(predictor: Predictor, rows: Rows, ks: Sequence[int] = ()) -> Sums:
+    """The sums for `METRICS` and, for labels, for the precision at each k in `ks`."""
     total: Sums = {}
     for piece in predictor.pieces(rows):
-        weight = np.ones(piece.count) if piece.weight is None else piece.weight
-        sums = measures[predictor.schema.kind](predictor, piece, weight)
-        total = add(total, sums | {"weight": weight.sum()})
+        total = add(total, measure_scores(predictor.schema, piece, predictor.scores(piece), ks))
     return total
+
+
+def measure_scores(schema: Schema, rows: Rows, scores: np.ndarray, ks: Sequence[int] = ()) -> Sums:
+    """`measure`, for rows whose scores are known."""
+    weight = weights(rows)
+    if schema.kind == "classes":
+        by_row, by_column = _compare_classes(class_codes(schema, rows), scores, weight)
+    elif schema.kind == "labels":
+        by_row, by_column = _compare_labels(label_matrix(schema, rows), scores, weight, ks)
+    else:
+        y = target_matrix(schema, rows)
+        by_row = {"squares": (scores - y) ** 2, "distances": np.abs(scores - y), "total": y}
+        by_column = {}
+    whole = _sum_groups(by_row, weight, np.zeros(rows.count, np.intp), 1)
+    sums = {name: values[0] for name, values in whole.items()} | by_column
+    if schema.tasks is not None:
+        sums["tasks"] = _sum_groups(by_row, weight, schema.task_codes(rows), len(schema.tasks))
+    return sums
 
 
 def add(a: Sums, b: Sums) -> Sums:
     if not a or not b:
         return a or b
-    total = {name: a[name] + b[name] for name in a}
-    if "spread" in a and a["weight"] > 0 and b["weight"] > 0:
+    total = {
+        name: add(own, b[name]) if type(own) is dict else own + b[name] for name, own in a.items()
+    }
+    if "spread" in a:
         # Each spread is about its own mean, which keeps its digits under a large offset.
-        gap = a["total"] / a["weight"] - b["total"] / b["weight"]
-        total["spread"] += gap**2 * a["weight"] * b["weight"] / total["weight"]
+        first, second = _each_weight(a), _each_weight(b)
+        gap = ratio(a["total"], first) - ratio(b["total"], second)
+        total["spread"] += gap**2 * ratio(first * second, first + second)
     return total
+
+
+def formula(kind: str, name: str) -> Formula | None:
+    """The function of the sums that gives this metric, if there is one."""
+    if kind == "labels" and precision_k(name):
+        return lambda sums: sums[name] / sums["weight"]
+    return METRICS[kind].get(name)
+
+
+def precision_k(name: str) -> int | None:
+    """The k of a name such as "precision_at_5"."""
+    found = re.fullmatch(r"precision_at_([1-9][0-9]*)", name)
+    return int(found[1]) if found else None
+
+
+def task_results(schema: Schema, sums: Sums) -> dict[str, np.ndarray]:
+    """A table of each task's rows and metrics, from the sums under "tasks". NaN without rows."""
+    assert schema.tasks is not None
+    names = [*_BY_TASK[schema.kind], *filter(precision_k, sums)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = {name: each(sums) for name in names if (each := formula(schema.kind, name))}
+    scores = {name: np.where(sums["weight"] > 0, each, np.nan) for name, each in found.items()}
+    return {"task": schema.tasks, "rows": sums["rows"], **scores}
+
+
+def weights(rows: Rows) -> np.ndarray:
+    return np.ones(rows.count) if rows.weight is None else rows.weight
 
 
 def one_label_a_row(rows: Rows) -> np.ndarray:
@@ -43,93 +96,112 @@ def one_label_a_row(rows: Rows) -> np.ndarray:
     return rows.y.ravel()
 
 
-def _measure_classes(predictor: Predictor, rows: Rows, weight: np.ndarray) -> Sums:
-    assert predictor.schema.classes is not None
-    # A label that training never saw is a wrong prediction, in a class of its own.
-    classes, labels, K = predictor.schema.classes, one_label_a_row(rows), predictor.schema.width
+def class_codes(schema: Schema, rows: Rows) -> np.ndarray:
+    """Each row's column. A label that training never saw is a class of its own, after the rest."""
+    classes, labels = schema.classes, one_label_a_row(rows)
+    assert classes is not None
     if isinstance(classes[0], str) != isinstance(labels[0], str):
         raise ValueError(
             f"y holds labels such as {labels[:1].tolist()[0]!r}, but the model's classes are such "
             f"as {classes[:1].tolist()[0]!r}"
         )
-    y = np.minimum(np.searchsorted(classes, labels), K - 1)
-    y[classes[y] != labels] = K
-    scores = predictor.scores(rows)
-    guess, own = scores.argmax(axis=1), (np.arange(rows.count), np.minimum(y, K - 1))
-    chance = LOSS_OF["classes"].predict(scores)[own] * (y < K)
-    return {
-        "right": weight @ (guess == y),
-        "loss": weight @ _surprise(chance),
+    order = np.argsort(classes)  # Classes that were renamed may be in any order.
+    y = order[np.minimum(np.searchsorted(classes, labels, sorter=order), schema.width - 1)]
+    y[classes[y] != labels] = schema.width
+    return y
+
+
+def target_matrix(schema: Schema, rows: Rows) -> np.ndarray:
+    assert rows.y is not None
+    y = rows.y.reshape(rows.count, -1).astype(float)
+    if y.shape[1] != schema.width:
+        raise ValueError(
+            f"y has {y.shape[1]} columns, but the model was fitted with {schema.width}"
+        )
+    return y
+
+
+def label_matrix(schema: Schema, rows: Rows) -> np.ndarray:
+    y = target_matrix(schema, rows)
+    if ((y != 0) & (y != 1)).any():
+        raise ValueError("a multi-label target must hold only 0 and 1")
+    return y > 0
+
+
+def f1_by_column(sums: Sums) -> np.ndarray:
+    return ratio(2 * sums["hits"], sums["true"] + sums["predicted"])
+
+
+def r2_by_column(sums: Sums) -> np.ndarray:
+    explained = 1 - ratio(sums["squares"], sums["spread"])
+    return np.where(sums["spread"] > 0, explained, sums["squares"] == 0)
+
+
+def _compare_classes(y: np.ndarray, scores: np.ndarray, weight: np.ndarray) -> tuple[Sums, Sums]:
+    guess, K = scores.argmax(axis=1), scores.shape[1]
+    chance = softmax(scores, axis=1)[np.arange(len(y)), np.minimum(y, K - 1)] * (y < K)
+    by_row = {"right": guess == y, "loss": -np.log(np.maximum(chance, np.finfo(float).eps))}
+    return by_row, {
         "hits": np.bincount(y, weight * (guess == y), K + 1),
         "true": np.bincount(y, weight, K + 1),
         "predicted": np.bincount(guess, weight, K + 1),
     }
 
 
-def _measure_labels(predictor: Predictor, rows: Rows, weight: np.ndarray) -> Sums:
-    y = _matrix(predictor, rows)
-    if ((y != 0) & (y != 1)).any():
-        raise ValueError("a multi-label target must hold only 0 and 1")
-    y, scores = y > 0, predictor.scores(rows)
+def _compare_labels(
+    y: np.ndarray, scores: np.ndarray, weight: np.ndarray, ks: Sequence[int]
+) -> tuple[Sums, Sums]:
     guess = scores > 0
-    return {
-        "right": weight @ (guess == y).all(axis=1),
-        "loss": weight @ np.logaddexp(0, np.where(y, -scores, scores)).sum(axis=1),
-        "hits": weight @ (guess & y),
-        "true": weight @ y,
-        "predicted": weight @ guess,
+    by_row = {
+        "right": (guess == y).all(axis=1),
+        "loss": np.logaddexp(0, np.where(y, -scores, scores)).sum(axis=1),
     }
+    if ks:
+        found = np.take_along_axis(y, top_columns(scores, max(ks)), axis=1)
+        by_row |= {f"precision_at_{k}": found[:, :k].mean(axis=1) for k in ks}
+    return by_row, {"hits": weight @ (guess & y), "true": weight @ y, "predicted": weight @ guess}
 
 
-def _measure_numbers(predictor: Predictor, rows: Rows, weight: np.ndarray) -> Sums:
-    y = _matrix(predictor, rows)
-    errors, total = predictor.scores(rows) - y, weight @ y
-    return {
-        "squares": weight @ errors**2,
-        "distances": weight @ np.abs(errors),
-        "total": total,
-        "spread": weight @ (y - ratio(total, weight.sum())) ** 2,
-    }
+def _sum_groups(by_row: Sums, weight: np.ndarray, group: np.ndarray, count: int) -> Sums:
+    """The weighted sums of each row's values within each of `count` groups."""
+    n = len(weight)
+    members = scipy.sparse.csc_array((weight, group, np.arange(n + 1)), shape=(count, n))
+    sums = {name: members @ values for name, values in by_row.items()}
+    sums |= {"weight": np.bincount(group, weight, count), "rows": np.bincount(group, None, count)}
+    if "total" in sums:
+        means = ratio(sums["total"], _each_weight(sums))
+        sums["spread"] = members @ (by_row["total"] - means[group]) ** 2
+    return sums
 
 
-def _matrix(predictor: Predictor, rows: Rows) -> np.ndarray:
-    assert rows.y is not None
-    y, width = rows.y.reshape(rows.count, -1).astype(float), predictor.schema.width
-    if y.shape[1] != width:
-        raise ValueError(f"y has {y.shape[1]} columns, but the model was fitted with {width}")
-    return y
+def _each_weight(sums: Sums) -> np.ndarray:
+    """The weight, shaped to divide sums that have a column for each output."""
+    return np.asarray(sums["weight"])[..., None]
 
 
-def _surprise(chance: np.ndarray) -> np.ndarray:
-    return -np.log(np.maximum(chance, np.finfo(float).eps))
-
-
-def _f1(sums: Sums) -> np.ndarray:
-    return ratio(2 * sums["hits"], sums["true"] + sums["predicted"])
-
-
-def _r2(sums: Sums) -> float:
-    explained = 1 - ratio(sums["squares"], sums["spread"])
-    return float(np.where(sums["spread"] > 0, explained, sums["squares"] == 0).mean())
-
-
-_EITHER_CLASSIFIER: dict[str, Callable[[Sums], float]] = {
-    "accuracy": lambda s: float(s["right"] / s["weight"]),
-    "neg_log_loss": lambda s: float(-s["loss"] / s["weight"]),
-    "f1_micro": lambda s: float(ratio(2 * s["hits"].sum(), (s["true"] + s["predicted"]).sum())),
-    "f1_weighted": lambda s: float(ratio(_f1(s) @ s["true"], s["true"].sum())),
+_EITHER_CLASSIFIER: dict[str, Formula] = {
+    "accuracy": lambda s: s["right"] / s["weight"],
+    "neg_log_loss": lambda s: -s["loss"] / s["weight"],
+    "f1_micro": lambda s: ratio(2 * s["hits"].sum(), (s["true"] + s["predicted"]).sum()),
+    "f1_weighted": lambda s: ratio(f1_by_column(s) @ s["true"], s["true"].sum()),
 }
-METRICS: dict[str, dict[str, Callable[[Sums], float]]] = {
+METRICS: dict[str, dict[str, Formula]] = {
     "classes": _EITHER_CLASSIFIER
     | {
-        "balanced_accuracy": lambda s: float(ratio(s["hits"], s["true"])[s["true"] > 0].mean()),
-        "f1_macro": lambda s: float(_f1(s)[s["true"] + s["predicted"] > 0].mean()),
+        "balanced_accuracy": lambda s: ratio(s["hits"], s["true"])[s["true"] > 0].mean(),
+        "f1_macro": lambda s: f1_by_column(s)[s["true"] + s["predicted"] > 0].mean(),
     },
-    "labels": _EITHER_CLASSIFIER | {"f1_macro": lambda s: float(_f1(s).mean())},
+    "labels": _EITHER_CLASSIFIER | {"f1_macro": lambda s: f1_by_column(s).mean()},
     "numbers": {
-        "r2": _r2,
-        "neg_mean_squared_error": lambda s: float(-s["squares"].mean() / s["weight"]),
-        "neg_root_mean_squared_error": lambda s: float(-np.sqrt(s["squares"] / s["weight"]).mean()),
-        "neg_mean_absolute_error": lambda s: float(-s["distances"].mean() / s["weight"]),
+        "r2": lambda s: r2_by_column(s).mean(-1),
+        "neg_mean_squared_error": lambda s: -s["squares"].mean(-1) / s["weight"],
+        "neg_root_mean_squared_error": lambda s: -np.sqrt(s["squares"] / _each_weight(s)).mean(-1),
+        "neg_mean_absolute_error": lambda s: -s["distances"].mean(-1) / s["weight"],
     },
+}
+# The others need counts for each class, which over many tasks would outgrow the model.
+_BY_TASK = {
+    "classes": ("accuracy", "neg_log_loss"),
+    "labels": ("accuracy", "neg_log_loss"),
+    "numbers": tuple(METRICS["numbers"]),
 }

@@ -1,18 +1,24 @@
 """A fitted linear model as a function of rows, small and picklable so that workers can apply it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.special import log_expit, log_softmax
+from scipy.special import expit, log_expit, log_softmax
 
 from dtrace._data import Rows
 from dtrace._data.schema import Examples, Schema
-from dtrace._linalg import LowRank, Matrix, svd
+from dtrace._linalg import LowRank, Matrix, dense, svd
 from dtrace._losses import Loss, MultiLabel, Multinomial, Squared
 from dtrace._risks.blocks import cut
 
 LOSS_OF: dict[str, Loss] = {"classes": Multinomial(), "labels": MultiLabel(), "numbers": Squared()}
+#: The type of what `top_k` gives for each row and place.
+RANKED = np.dtype([("column", np.intp), ("probability", float)])
+# Two thin products run slower than one square one, so factors must save a fifth of the work.
+_FACTORS_PAY = 0.8
+_SCORES_A_PIECE, _FEWEST_ROWS = 2**20, 16
 
 
 @dataclass(frozen=True)
@@ -26,34 +32,62 @@ class Predictor:
     W: Matrix
     b: np.ndarray
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What is cached is quicker to compute again than to send."""
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {
+            name: value for name, value in vars(self).items() if name == "basis"
+        }
+
     @cached_property
     def basis(self) -> np.ndarray:
         return self.W.left if isinstance(self.W, LowRank) else principal(self.W).left
 
+    @cached_property
+    def factors(self) -> tuple[np.ndarray, ...]:
+        """The matrices whose product is W, in the form that is cheapest to multiply rows by."""
+        W, (d, K) = self.W, self.W.shape
+        if isinstance(W, LowRank) and W.width * (d + K) < _FACTORS_PAY * d * K:
+            return np.ascontiguousarray(W.left), np.ascontiguousarray(W.right.T)
+        return (np.ascontiguousarray(dense(W)),)
+
+    @property
+    def is_binary(self) -> bool:
+        return self.schema.kind == "classes" and self.schema.width == 2
+
+    @property
+    def piece_rows(self) -> int:
+        """The number of rows whose scores take a few megabytes."""
+        return max(_SCORES_A_PIECE // self.schema.width, _FEWEST_ROWS)
+
+    def pieces(self, rows: Rows) -> list[Rows]:
+        size = self.piece_rows
+        if 0 < rows.count <= size:
+            return [rows]
+        return [rows.select(slice(start, start + size)) for start in range(0, rows.count, size)]
+
     def scores(self, rows: Rows) -> np.ndarray:
         """One column a class, label or output; -inf for a class that the row's task lacks."""
-        schema, W = self.schema, self.W
-        if schema.tasks is None:
-            return (rows.X @ W.left @ W.right.T if isinstance(W, LowRank) else rows.X @ W) + self.b
-
-        order, blank = np.arange(rows.count), np.zeros((rows.count, 0))
-        examples = Examples(rows.X, blank, schema.task_codes(rows), blank, order, blank, False)
-        scores = np.full((rows.count, schema.width), -np.inf)
-        for block in cut(examples, schema.offsets):
-            if schema.pairs is None:
-                scores[block.rows.index] = block.scores(W, self.b)
-            else:
-                classes = schema.pairs[block.columns.index] % schema.width
-                scores[block.rows.index[:, None], classes] = block.scores(W, self.b)
+        if self.schema.tasks is not None:
+            return self._scores_by_task(rows)
+        scores = rows.X
+        for factor in self.factors:
+            scores = scores @ factor
+        scores += self.b
         return scores
 
     def decision_function(self, rows: Rows) -> np.ndarray:
+        if not self.is_binary:
+            return self.scores(rows)
+        if self.schema.tasks is None:
+            return rows.X @ self._contrast + (self.b[1] - self.b[0])
         scores = self.scores(rows)
-        binary = self.schema.kind == "classes" and self.schema.width == 2
-        return scores[:, 1] - scores[:, 0] if binary else scores
+        return scores[:, 1] - scores[:, 0]
 
     def predict_proba(self, rows: Rows) -> np.ndarray:
-        return LOSS_OF[self.schema.kind].predict(self.scores(rows))
+        scores = self.decision_function(rows)
+        if self.is_binary:
+            return expit(scores[:, None] * (-1.0, 1.0))
+        return _softmax(scores) if self.schema.kind == "classes" else expit(scores, out=scores)
 
     def predict_log_proba(self, rows: Rows) -> np.ndarray:
         scores = self.scores(rows)
@@ -61,34 +95,81 @@ class Predictor:
 
     def predict(self, rows: Rows) -> np.ndarray:
         # Only the winner of each row is kept, so a model of many classes needs little memory.
-        pieces = [self._decide(self.scores(piece)) for piece in self.pieces(rows)]
-        return np.concatenate(pieces)
+        return _joined([self._decide(piece) for piece in self.pieces(rows)])
+
+    def top_k(self, rows: Rows, k: int) -> np.ndarray:
+        """The columns of each row's k highest scores and their probabilities, as `RANKED`."""
+        return _joined([self._rank(piece, k) for piece in self.pieces(rows)])
 
     def transform(self, rows: Rows) -> np.ndarray:
         return rows.X @ self.basis
 
-    def pieces(self, rows: Rows) -> list[Rows]:
-        """The rows in runs whose scores take a few megabytes."""
-        size = max(2**20 // self.schema.width, 16)
-        return [rows.select(slice(start, start + size)) for start in range(0, rows.count, size)]
-
-    def layout(self, method: str) -> tuple[tuple[int, ...], np.dtype]:
+    def layout(self, method: str, *arguments: int) -> tuple[tuple[int, ...], np.dtype]:
         """The shape and type of what a method gives for each row."""
         schema, real = self.schema, np.dtype(float)
+        if method == "top_k":
+            return arguments, RANKED
         if method == "transform":
             return self.basis.shape[1:], real
         if method == "predict" and schema.classes is not None:
             return (), schema.classes.dtype
-        binary = method == "decision_function" and schema.classes is not None and schema.width == 2
+        binary = method == "decision_function" and self.is_binary
         flags = method == "predict" and schema.kind == "labels"
         return () if binary or schema.vector else (schema.width,), np.dtype(int) if flags else real
 
-    def _decide(self, scores: np.ndarray) -> np.ndarray:
-        if self.schema.classes is not None:
-            return self.schema.classes[scores.argmax(axis=1)]
-        if self.schema.kind == "labels":
+    @cached_property
+    def _contrast(self) -> np.ndarray:
+        """Of two classes, the second's coefficients less the first's."""
+        W = dense(self.W)
+        return W[:, 1] - W[:, 0]
+
+    def _scores_by_task(self, rows: Rows) -> np.ndarray:
+        schema = self.schema
+        order, blank = np.arange(rows.count), np.zeros((rows.count, 0))
+        examples = Examples(rows.X, blank, schema.task_codes(rows), blank, order, blank, False)
+        scores = np.full((rows.count, schema.width), -np.inf)
+        for block in cut(examples, schema.offsets):
+            if schema.pairs is None:
+                scores[block.rows.index] = block.scores(self.W, self.b)
+            else:
+                classes = schema.pairs[block.columns.index] % schema.width
+                scores[block.rows.index[:, None], classes] = block.scores(self.W, self.b)
+        return scores
+
+    def _decide(self, rows: Rows) -> np.ndarray:
+        schema, scores = self.schema, self.decision_function(rows)
+        if schema.classes is not None:
+            return schema.classes.take(scores > 0 if self.is_binary else scores.argmax(axis=1))
+        if schema.kind == "labels":
             return (scores > 0).astype(int)
-        return scores[:, 0] if self.schema.vector else scores
+        return scores[:, 0] if schema.vector else scores
+
+    def _rank(self, rows: Rows, k: int) -> np.ndarray:
+        # Probabilities that round to 0 or 1 would tie, so the order is that of the scores.
+        scores = self.scores(rows)
+        ranked = np.empty((rows.count, k), RANKED)
+        ranked["column"] = columns = top_columns(scores, k)
+        if self.schema.kind == "classes":
+            ranked["probability"] = np.take_along_axis(_softmax(scores), columns, axis=1)
+        else:
+            ranked["probability"] = expit(np.take_along_axis(scores, columns, axis=1))
+        return ranked
+
+
+def top_columns(scores: np.ndarray, k: int) -> np.ndarray:
+    """The columns of each row's k highest scores, best first. Of equals, the first comes first."""
+    if k == 1:
+        return scores.argmax(axis=1)[:, None]
+    lowest = np.partition(scores, -k, axis=1)[:, [-k]]
+    chosen = scores >= lowest
+    crowded = np.flatnonzero(np.count_nonzero(chosen, axis=1) > k)
+    if crowded.size:
+        above, level = scores[crowded] > lowest[crowded], scores[crowded] == lowest[crowded]
+        room = k - np.count_nonzero(above, axis=1, keepdims=True)
+        chosen[crowded] = above | (level & (level.cumsum(axis=1) <= room))
+    columns = (np.flatnonzero(chosen) % scores.shape[1]).reshape(-1, k)
+    order = np.argsort(-np.take_along_axis(scores, columns, axis=1), axis=1, kind="stable")
+    return np.take_along_axis(columns, order, axis=1)
 
 
 def principal(W: Matrix) -> LowRank:
@@ -96,3 +177,15 @@ def principal(W: Matrix) -> LowRank:
     U, values, V = svd(W)
     signs = np.sign(U[np.abs(U).argmax(axis=0), np.arange(len(values))])
     return LowRank(U * signs, V * (values * signs))
+
+
+def _softmax(scores: np.ndarray) -> np.ndarray:
+    """In place."""
+    scores -= scores.max(axis=1, keepdims=True)
+    np.exp(scores, out=scores)
+    scores /= scores.sum(axis=1, keepdims=True)
+    return scores
+
+
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)

@@ -1,0 +1,89 @@
+"""From a fitted model to scikit-learn's own estimators, which need no dtrace."""
+
+from typing import Any
+
+import numpy as np
+
+from dtrace._data.schema import Schema
+from dtrace._linalg import LowRank, dense
+from dtrace._models.predictor import Predictor
+
+
+def to_sklearn(predictor: Predictor, feature_names: np.ndarray | None, task: Any) -> Any:
+    from sklearn.linear_model import LinearRegression
+
+    schema, W = predictor.schema, predictor.W
+    columns = _columns_of(schema, task)
+    own = LowRank(W.left, W.right[columns]) if isinstance(W, LowRank) else W[:, columns]
+    coef, intercept = np.array(dense(own).T, order="C"), predictor.b[columns].copy()
+    features: dict[str, Any] = {"n_features_in_": coef.shape[1]}
+    if feature_names is not None:
+        features["feature_names_in_"] = np.array(feature_names, object)
+
+    if schema.kind == "numbers":
+        which: Any = 0 if schema.vector else slice(None)
+        return _fitted(
+            LinearRegression(), coef_=coef[which], intercept_=intercept[which], **features
+        )
+    if schema.classes is None:
+        return _one_for_each_label(coef, intercept, features)
+    classes = schema.classes[
+        slice(None) if schema.pairs is None else schema.pairs[columns] % schema.width
+    ]
+    if len(classes) == 1:
+        raise ValueError(
+            f"task {task!r} has the one class {classes.tolist()[0]!r}, and scikit-learn's "
+            "LogisticRegression needs two"
+        )
+    if len(classes) == 2:  # scikit-learn keeps only the difference of the two scores.
+        coef, intercept = np.diff(coef, axis=0), np.diff(intercept)
+    return _logistic(coef, intercept, classes.copy(), features)
+
+
+def _columns_of(schema: Schema, task: Any) -> slice:
+    if schema.tasks is None:
+        if task is not None:
+            raise ValueError("task was given, but the model was fitted without tasks")
+        return slice(None)
+    tasks = schema.tasks.tolist()
+    if task is None:
+        raise ValueError(
+            "scikit-learn's estimators know nothing of tasks, so a model with tasks is converted "
+            f"one task at a time: call to_sklearn(task={tasks[0]!r}), and so on for each of tasks_"
+        )
+    found = np.flatnonzero(schema.tasks == task if np.ndim(task) == 0 else [])
+    if not len(found):
+        raise ValueError(f"task must be one of tasks_, such as {tasks[0]!r}, not {task!r}")
+    return slice(*schema.offsets[found[0] : found[0] + 2])
+
+
+def _one_for_each_label(coef: np.ndarray, intercept: np.ndarray, features: dict[str, Any]) -> Any:
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.multiclass import OneVsRestClassifier
+    from sklearn.preprocessing import LabelBinarizer
+
+    count = len(coef)
+    members = [_logistic(coef[[k]], intercept[[k]], np.arange(2), features) for k in range(count)]
+    # Fitted on any 0/1 matrix of this width, it marks the problem as one of several labels.
+    binarizer = LabelBinarizer(sparse_output=True).fit(np.eye(2, count, dtype=int))
+    return _fitted(
+        OneVsRestClassifier(LogisticRegression()),
+        estimators_=members,
+        label_binarizer_=binarizer,
+        classes_=binarizer.classes_,
+        **features,
+    )
+
+
+def _logistic(
+    coef: np.ndarray, intercept: np.ndarray, classes: np.ndarray, features: dict[str, Any]
+) -> Any:
+    from sklearn.linear_model import LogisticRegression
+
+    fitted = {"coef_": coef, "intercept_": intercept, "n_iter_": np.zeros(1, np.int32)}
+    return _fitted(LogisticRegression(), classes_=classes, **fitted, **features)
+
+
+def _fitted(estimator: Any, **attributes: Any) -> Any:
+    vars(estimator).update(attributes)
+    return estimator
