@@ -15,21 +15,29 @@ _UNEVEN = 100
 
 
 def advise(dataset: Dataset, *, standardize: bool) -> None:
+    """Print the notes, and add them to the data set's own, which a model is saved with."""
+    notes = list(_notes(dataset, standardize))
+    for note in notes:
+        terminal.say("note", note)
+    dataset._attributes = dataset._attributes | {
+        "notes": [*dataset._attributes.get("notes", []), *notes]
+    }
+
+
+def _notes(dataset: Dataset, standardize: bool) -> Iterator[str]:
     X = dataset._parts[0].load().X
     if not isinstance(X, np.ndarray) or len(X) < _FEWEST_ROWS:
         return
     X, names = X[:_MOST_ROWS], dataset.feature_names
     for name in [] if names is None else _identifiers(X, list(names)):
-        terminal.say(
-            "note",
+        yield (
             f"column {name!r} looks like an identifier, and is used as a feature: "
-            "pass --id or --drop to leave it out",
+            "pass --id or --drop to leave it out"
         )
     if not standardize and (ratio := _unevenness(X)) > _UNEVEN:
-        terminal.say(
-            "note",
+        yield (
             f"some features vary {ratio:,.0f} times as much as others, which the penalty "
-            "will all but ignore: consider --standardize",
+            "will all but ignore: consider --standardize"
         )
 
 

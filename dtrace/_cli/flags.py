@@ -19,7 +19,8 @@ Data = Annotated[
     list[str],
     typer.Argument(
         metavar="DATA",
-        help="A zarr store, or CSV, TSV, Parquet, svmlight, .npy or .npz files, folders or globs.",
+        help="A zarr store or an .h5ad file; or CSV, TSV, Parquet, ARFF, svmlight, .npy or .npz "
+        "files, folders or globs.",
     ),
 ]
 ModelPath = Annotated[str, typer.Argument(metavar="MODEL", help="A model saved by fit or path.")]
@@ -28,14 +29,21 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output
 _column = partial(typer.Option, rich_help_panel="Columns", metavar="NAME")
 _cells = partial(typer.Option, rich_help_panel="Bad cells")
 _file = partial(typer.Option, rich_help_panel="Files (detected unless given)")
+_counts = partial(typer.Option, rich_help_panel="Stores and single-cell files")
 _cluster = partial(typer.Option, rich_help_panel="Cluster")
 
 
 class Format(StrEnum):
     csv = "csv"
     parquet = "parquet"
+    arff = "arff"
     svmlight = "svmlight"
     numpy = "numpy"
+
+
+class MissingTargets(StrEnum):
+    refuse = "raise"
+    ignore = "ignore"
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,14 @@ class Columns:
     drop: Annotated[list[str] | None, _column(help="Columns to leave out.")] = None
     drop_bad_rows: Annotated[
         bool, _cells("--drop-bad-rows", help="Leave out rows with a bad cell that is not filled.")
+    ] = False
+    layer: Annotated[
+        str | None,
+        _counts(metavar="NAME", help="The features: a layer, embedding or array, or 'raw'."),
+    ] = None
+    fill_missing_chunks: Annotated[
+        bool,
+        _counts("--fill-missing-chunks", help="Read a chunk that zarr left out as its fill value."),
     ] = False
 
     @property
@@ -75,11 +91,19 @@ class Preparation:
     one_hot: Annotated[list[str] | None, _column(help="Columns to turn into indicators.")] = None
     fill: Annotated[
         str | None,
-        _cells(metavar="mean|NUMBER", help="Fill empty and non-numeric feature cells."),
+        _cells(metavar="mean|NUMBER", help="Fill feature cells that hold no value."),
     ] = None
+    missing_targets: Annotated[
+        MissingTargets | None,
+        _cells(metavar="raise|ignore", help="With ignore, an empty target was not measured."),
+    ] = None
+    normalize: Annotated[
+        float | None, _counts(metavar="SUM", help="Scale each row's counts to this sum.")
+    ] = None
+    log1p: Annotated[bool, _counts("--log1p", help="Then take log(1 + x).")] = False
     dtype: Annotated[
         str | None,
-        _file(metavar="float32|float64", help="Precision of the features. float32 is faster."),
+        _file(metavar="TYPE", help="float64, float32 or float16: the narrower, the more fits."),
     ] = None
 
 
@@ -87,6 +111,23 @@ IgnoreUnknown = Annotated[
     bool,
     _cells("--ignore-unknown", help="Give all-zero indicators to values not seen in training."),
 ]
+
+
+@dataclass(frozen=True)
+class Query:
+    """How new data may differ from the data that a model was trained on."""
+
+    ignore_unknown: IgnoreUnknown = False
+    align_features: Annotated[
+        bool, _counts("--align-features", help="Match features by name; absent ones are zero.")
+    ] = False
+    max_absent: Annotated[
+        float | None,
+        _counts(metavar="SHARE", help="The most features that may be absent. 0.25 by default."),
+    ] = None
+    no_normalize: Annotated[
+        bool, _counts("--no-normalize", help="The counts are already normalised as in training.")
+    ] = False
 
 
 @dataclass(frozen=True)
@@ -120,7 +161,7 @@ class Storage:
 @dataclass(frozen=True)
 class Files(Storage):
     format: Annotated[
-        Format | None, _file(metavar="NAME", help="csv, parquet, svmlight or numpy.")
+        Format | None, _file(metavar="NAME", help="csv, parquet, arff, svmlight or numpy.")
     ] = None
     delimiter: Annotated[str | None, _file(metavar="CHAR", help="One character, or 'tab'.")] = None
     decimal: Annotated[str | None, _file(metavar="CHAR", help="The decimal mark: . or ,")] = None
@@ -173,10 +214,12 @@ def import_options(
     files: Files,
     preparation: Preparation | None = None,
     ignore_unknown: bool = False,
+    query: Query | None = None,
 ) -> "Options":
     from dtrace._importer import Options
 
     values = {**asdict(columns), **asdict(files), **asdict(preparation or Preparation())}
+    values |= asdict(query or Query(ignore_unknown))
     del values["storage_option"]
     for name in ("target", "drop", "one_hot"):
         values[name] = tuple(values[name] or ())
@@ -187,4 +230,4 @@ def import_options(
             values["fill"] = float(values["fill"])
         except ValueError:
             raise ValueError(f"--fill must be 'mean' or a number, not {values['fill']!r}") from None
-    return Options(**values, ignore_unknown=ignore_unknown, storage_options=files.options)
+    return Options(**values, storage_options=files.options)

@@ -50,6 +50,8 @@ def run(
     options = import_options(columns, files, preparation, ignore_unknown)
     if is_store(data, options):
         raise ValueError(f"{data[0]} is a store already: give it to fit or predict as it is")
+    if options.normalize or options.log1p:
+        raise ValueError("a store keeps the counts themselves: give --normalize and --log1p to fit")
     if like is not None and preparation != Preparation():
         raise ValueError("--like decides --one-hot, --fill, --dtype and the kind of target")
     recipe = None if like is None else _recipe_like(like, options, files)

@@ -39,6 +39,8 @@ def run(
         "classes": getattr(model, "classes_", None),
         "tasks": getattr(model, "tasks_", None),
         **_describe_recipe(model.metadata_),
+        **(getattr(model, "preprocessing_", None) or {}),
+        "notes": model.metadata_.get("notes"),
         **{name: settings.get(name) for name in _SETTINGS},
         **describe_fit(model),
     }

@@ -5,27 +5,30 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
-import fsspec
 import numpy as np
 
 from dtrace._cli import terminal
 from dtrace._data import Dataset, StoreError, open_dataset
+from dtrace._data.preprocessing import as_trained, normalized, remembered
+from dtrace._data.signatures import holds_arrays
 from dtrace._importer import Options, Recipe, Source, fingerprint, import_files
 
-_STORE_MARKS = ("zarr.json", ".zgroup", ".zarray")
-_STORE_OPTIONS = ("target", "task", "weight", "id", "regression", "storage_options")
+_STORE_OPTIONS = {
+    *("target", "task", "weight", "id", "regression", "missing_targets", "storage_options"),
+    *("layer", "fill_missing_chunks", "align_features", "max_absent"),
+    *("normalize", "log1p", "no_normalize"),
+}
 # Whole numbers with decimals, such as 452600.0, are taken for labels only if there are few.
 _MOST_DECIMAL_LABELS = 100
 
 
 def is_store(data: Sequence[str], options: Options) -> bool:
+    """Whether DATA is read where it lies, without an import: zarr, zipped or not, or HDF5."""
+
     def is_one(path: str) -> bool:
-        if path.rstrip("/").lower().endswith(".zarr"):
-            return True
-        storage_options = options.storage_options if "://" in path else {}
-        filesystem, inside = fsspec.core.url_to_fs(path, **storage_options)
-        return any(filesystem.isfile(f"{inside}/{mark}") for mark in _STORE_MARKS)
+        return holds_arrays(path, options.storage_options if "://" in path else {})
 
     if len(data) == 1:
         return is_one(data[0])
@@ -47,12 +50,27 @@ def open_store(path: str, options: Options) -> Dataset:
         y=options.target[0] if options.target else None,
         sample_weight=options.weight,
         task=options.task,
+        layer=options.layer,
+        missing_chunks="fill" if options.fill_missing_chunks else "error",
         storage_options=options.storage_options if "://" in path else None,
     )
 
 
+def missing_targets(options: Options, dataset: Dataset) -> str | None:
+    """The estimator's parameter: as the flag says, or else as the store was imported."""
+    if options.missing_targets is not None:
+        return str(options.missing_targets)
+    recipe = stored_recipe(dataset._attributes)
+    return "ignore" if recipe is not None and recipe.has_gaps else None
+
+
 def stored_recipe(attributes: dict) -> Recipe | None:
     return Recipe.from_json(attributes["recipe"]) if "recipe" in attributes else None
+
+
+def provenance(dataset: Dataset) -> dict[str, Any]:
+    """For a model's `metadata_`: how its files were read, and what was noted about its rows."""
+    return {key: value for key in ("recipe", "notes") if (value := dataset._attributes.get(key))}
 
 
 def print_notes(source: Source) -> None:
@@ -94,7 +112,7 @@ def validation_set(
         plain = Options(storage_options=options.storage_options)
         dataset = open_store(data[0], plain if recipe else options)
         check_encoding(dataset, recipe, with_target=True)
-        yield dataset
+        yield as_trained(remembered(train), dataset, with_target=True)
     elif recipe is None:
         raise ValueError(
             f"{train._name} was not imported from files, so --validation needs a store"
@@ -105,7 +123,7 @@ def validation_set(
                 source = Source(data, options, like=replace(recipe, id=None), progress=progress)
                 import_files(source, f"{scratch}/data.zarr")
             print_notes(source)
-            yield open_dataset(f"{scratch}/data.zarr")
+            yield as_trained(remembered(train), open_dataset(f"{scratch}/data.zarr"))
 
 
 def check_encoding(dataset: Dataset, trained: Recipe | None, *, with_target: bool) -> None:
@@ -158,7 +176,7 @@ def _with_purpose(dataset: Dataset, options: Options) -> tuple[Dataset, bool]:
         raise ValueError(
             f"the target of {dataset._name} was imported as labels: import it with --regression"
         )
-    return dataset, bool(regression)
+    return normalized(dataset, options.normalize, options.log1p or None), bool(regression)
 
 
 def _refuse_quantities(y: np.ndarray | None) -> None:

@@ -13,7 +13,8 @@ def load_model(path: str, storage: Storage) -> Any:
 
 def describe_fit(model: Any) -> dict[str, Any]:
     result = model.result_
-    summary = {"alpha": model.alpha_}
+    has_classes = model._predictor.schema.kind == "classes"
+    summary = ({"classes": model.classes_} if has_classes else {}) | {"alpha": model.alpha_}
     if hasattr(model, "best_score_"):
         chosen = {"penalty": model.penalty_, "scoring": model.scoring_, "score": model.best_score_}
         summary |= {f"cv_{name}": value for name, value in chosen.items()}

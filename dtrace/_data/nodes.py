@@ -1,7 +1,5 @@
 """The arrays and groups of zarr and of HDF5, behind one set of functions."""
 
-import zipfile
-from pathlib import Path, PurePosixPath
 from typing import Any
 
 import zarr
@@ -13,8 +11,7 @@ from dtrace._data.columns import Witness
 from dtrace._data.errors import StoreError, StoreNotFoundError
 from dtrace._data.hdf5 import FileWitness, Hdf5Node
 from dtrace._data.location import Location
-
-ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+from dtrace._data.signatures import zipped_root
 
 
 def open_node(location: Location) -> Any:
@@ -33,17 +30,6 @@ def open_node(location: Location) -> Any:
     raise StoreNotFoundError(
         f"There is no dtrace store, zarr array, zarr group or HDF5 file at {location}."
     )
-
-
-def zipped_root(path: str) -> str | None:
-    """Return the folder inside a zip file where a zarr store begins, or None if it has none."""
-    if not Path(path).is_file() or not zipfile.is_zipfile(path):
-        return None
-    with zipfile.ZipFile(path) as archive:
-        members = map(PurePosixPath, archive.namelist())
-        roots = [member.parts[:-1] for member in members if member.name in ZARR_MARKS]
-    roots.sort(key=len)
-    return "/".join(roots[0]) if roots else None
 
 
 def portable(node: Any) -> Any:

@@ -1,12 +1,14 @@
-"""Open a store, whoever wrote it."""
+"""Open a store, an HDF5 file or an AnnData, whoever wrote it."""
 
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from dtrace._data.cells import is_anndata
 from dtrace._data.dataset import Dataset
-from dtrace._data.inputs import build_dataset, is_zarr
+from dtrace._data.inputs import as_dataset, is_h5py, is_zarr, live_dataset
 from dtrace._data.location import Location
 from dtrace._data.manifest import find_manifest
+from dtrace._data.preprocessing import normalized
 from dtrace._data.store import open_store
 
 
@@ -17,22 +19,32 @@ def open_dataset(
     y: str | None = None,
     sample_weight: str | None = None,
     task: str | None = None,
+    layer: str | None = None,
+    normalize: float | None = None,
+    log1p: bool | None = None,
     row_dimension: str | None = None,
     missing_chunks: Literal["error", "fill"] = "error",
     storage_options: Mapping[str, Any] | None = None,
 ) -> Dataset:
-    """Open a zarr store as a data set, without reading its rows.
+    """Open a zarr store, an HDF5 file or an AnnData as a data set, without reading its rows.
 
-    A store from `write_dataset` needs only its path. The other parameters are for a zarr array or
-    group, an xarray data set or an AnnData store that something else wrote.
+    A store from `write_dataset` needs only its path. The parameters that name members are for
+    data that something else wrote.
 
     Parameters
     ----------
-    path : str, path-like, zarr.Array or zarr.Group
-        A folder, or an fsspec URL such as "s3://bucket/train.zarr".
+    path : str, path-like, AnnData, or an array or group of zarr or h5py
+        A folder, a .zip, .h5ad or .h5 file, or an fsspec URL such as "s3://bucket/train.zarr".
     X, y, sample_weight, task : str, optional
         The path of an array within the group or, for AnnData, the name of a column of `obs`.
         By default, the members with these very names are used, if there are any.
+    layer : str, optional
+        For AnnData, the matrix to use in place of X: a key of `layers` or of `obsm`, or "raw".
+    normalize : float, optional
+        Scale each row to this sum as it is read.
+    log1p : bool, optional
+        Then take log(1 + x). A model remembers both steps, and repeats them on new data, unless
+        that is opened with False for either, to say that it has had them.
     row_dimension : str, optional
         The named dimension along which rows lie. By default, the first that X shares with the rest.
     missing_chunks : {"error", "fill"}
@@ -41,30 +53,45 @@ def open_dataset(
     storage_options : dict, optional
         Passed to fsspec. They reach the workers, but no message, log or saved model.
     """
-    wanted = {"X": X, "y": y, "sample_weight": sample_weight, "task": task}
+    if layer is not None and X is not None:
+        raise ValueError("X and layer both name the features: give one of them.")
+    wanted = {"X": X or layer, "y": y, "sample_weight": sample_weight, "task": task}
     for name, member in wanted.items():
         if not isinstance(member, str | None):
             raise TypeError(f"{name} must name an array in the store. Pass other values to fit.")
     if missing_chunks not in ("error", "fill"):
         raise ValueError(f'missing_chunks must be "error" or "fill", not {missing_chunks!r}.')
+    if is_anndata(path):
+        dataset = as_dataset(live_dataset(path, wanted["X"]), y, sample_weight, task)
+    else:
+        dataset = _open(path, wanted, row_dimension, missing_chunks == "fill", storage_options)
+    return normalized(dataset, normalize, log1p)
 
-    location = _locate(path) if is_zarr(path) else Location.of(path, storage_options)
-    is_ours = not is_zarr(path) or "dtrace" in path.attrs
+
+def _open(
+    path: Any,
+    wanted: dict[str, str | None],
+    row_dimension: str | None,
+    fills_missing: bool,
+    storage_options: Mapping[str, Any] | None,
+) -> Dataset:
+    is_node = is_zarr(path) or is_h5py(path)
+    location = _locate(path) if is_node else Location.of(path, storage_options)
+    is_ours = not is_node or "dtrace" in path.attrs
     if is_ours and (manifest := find_manifest(location)) is not None:
         if row_dimension or any(member not in (None, name) for name, member in wanted.items()):
             raise ValueError(f"{location} is a dtrace store, which already names its members.")
         return open_store(location, manifest)
 
     # zarr is slow to import, and dtrace's own stores are read without it.
-    from dtrace._data.foreign import foreign_columns, open_node
-    from dtrace._data.zarr_arrays import anchored
+    from dtrace._data.foreign import foreign_dataset
+    from dtrace._data.nodes import open_node, portable
 
-    root = anchored(path) if is_zarr(path) else open_node(location)
-    columns = foreign_columns(root, wanted, row_dimension, missing_chunks == "fill")
-    return build_dataset(columns, str(location))
+    root = portable(path) if is_node else open_node(location)
+    return foreign_dataset(root, str(location), wanted, row_dimension, fills_missing)
 
 
 def _locate(node: Any) -> Location:
-    from dtrace._data.zarr_arrays import anchored, locate
+    from dtrace._data.nodes import locate, portable
 
-    return locate(anchored(node))
+    return locate(portable(node))

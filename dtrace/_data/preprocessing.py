@@ -115,10 +115,18 @@ def aligned(
         if len(absent) > max_absent * len(names) or len(absent) == len(names):
             raise DataError(
                 f"{report}, while X has names such as {_some(given)}. If both name their features "
-                f"alike, raise the share that may be absent: max_absent is {max_absent:g}."
+                f"alike, raise the share that may be absent: max_absent is {max_absent:g} "
+                "(--max-absent in a command)."
             )
         warnings.warn(f"{report}. They are taken as zero.", stacklevel=3)
     return _rebuilt(dataset, {"X": PickedColumn(dataset._columns["X"], positions, names)}, {})
+
+
+def identified(dataset: Dataset, name: str) -> Dataset:
+    """Return cells that go by a column of `obs`, and not by their names."""
+    cells = dataset._columns["X"].cells
+    assert cells is not None
+    return _rebuilt(dataset, {"id": cells.annotation(name, "id")}, {})
 
 
 def with_cell_names(dataset: Dataset, output: np.ndarray, columns: Any = None) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
+from dtrace._data.names import near_matches
 from dtrace._data.rows import Rows, as_vector, bytes_of, stack
 
 #: What y holds: one class a row, a 0/1 column a label, or numbers.
@@ -131,5 +132,8 @@ def find(
     if unknown.any():
         row = int(unknown.argmax())
         value = values[row : row + 1].tolist()[0]
-        raise ValueError(f"{what} {value!r} in row {start + row} was not seen in training")
+        raise ValueError(
+            f"{what} {value!r} in row {start + row} was not seen in training. "
+            f"{near_matches([value], known.tolist(), what)}"
+        )
     return codes.astype(np.int32)

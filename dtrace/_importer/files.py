@@ -21,7 +21,7 @@ _SVMLIGHT_LINE = re.compile(rb"[-+.,\deE]*([ \t]+(qid|\d+):[-+.\w]+)+\s*(#.*)?")
 _SVMLIGHT_SUFFIXES = {".svm", ".svmlight", ".libsvm"}
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook: save it as CSV",
-    b"\x89HDF": "an HDF5 file: convert it to zarr or Parquet",
+    b"\x89HDF": "an HDF5 file, which must be the only DATA, and be named by its own path",
     b"ARROW1": "an Arrow file: save it as Parquet",
     b"\x80\x04": "a pickle, which is never loaded: save it as Parquet or .npz",
     b"\x80\x05": "a pickle, which is never loaded: save it as Parquet or .npz",

@@ -25,7 +25,16 @@ class Options:
     drop_bad_rows: bool = False
     fill: float | Literal["mean"] | None = None
     ignore_unknown: bool = False
+    missing_targets: str | None = None
     dtype: str | None = None
+
+    layer: str | None = None
+    fill_missing_chunks: bool = False
+    normalize: float | None = None
+    log1p: bool = False
+    no_normalize: bool = False
+    align_features: bool = False
+    max_absent: float | None = None
 
     format: str | None = None
     delimiter: str | None = None
@@ -43,10 +52,12 @@ class Options:
             raise ValueError(f"--delimiter must be one ASCII character, not {self.delimiter!r}")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"--decimal must be '.' or ',', not {self.decimal!r}")
-        if self.dtype not in (None, "float32", "float64"):
-            raise ValueError(f"--dtype must be float32 or float64, not {self.dtype!r}")
+        if self.dtype not in (None, "float16", "float32", "float64"):
+            raise ValueError(f"--dtype must be float16, float32 or float64, not {self.dtype!r}")
         if isinstance(self.fill, float) and not math.isfinite(self.fill):
             raise ValueError(f"--fill must be 'mean' or a finite number, not {self.fill}")
+        if self.max_absent is not None and not self.align_features:
+            raise ValueError("--max-absent goes with --align-features")
         if self.encoding is not None:
             try:
                 "".encode(codecs.lookup(self.encoding).name)

@@ -31,6 +31,7 @@ class Recipe:
     task: str | None = None
     task_kind: Kind = "text"
     weight: str | None = None
+    has_gaps: bool = False
     id: str | None = None
 
     header: list[str] | None = None

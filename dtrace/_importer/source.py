@@ -47,6 +47,11 @@ class Source:
         self._first_filled: str | None = None
         self._unknown_features = 0
 
+        if options.layer or options.fill_missing_chunks or options.align_features:
+            raise ValueError(
+                f"{self.files[0].name} is not a store or an .h5ad file, which --layer, "
+                "--fill-missing-chunks and --align-features are for"
+            )
         roles = [*options.target, options.task, options.weight, options.id]
         if len(self.files) > 1 and any(name and name.endswith(".npy") for name in roles):
             raise ValueError("a separate .npy file goes with one file of features, not several")

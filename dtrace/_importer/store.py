@@ -24,7 +24,8 @@ def import_files(
                 for batch in source.batches():
                     writer.append(batch.X, batch.y, batch.weight, batch.task, ids=batch.ids)
                 writer.feature_names = source.recipe.feature_names
-                writer.attributes.update(recipe=_portable(source.recipe).to_json(), origin=origin)
+                recipe = _portable(source.recipe).to_json()
+                writer.attributes.update(recipe=recipe, origin=origin, notes=source.notes)
             return
         except KindError as error:
             source.widen(error)

@@ -1,0 +1,44 @@
+"""New rows for a trained model, read from the layer and normalised as its own rows were."""
+
+from typing import Any
+
+from dtrace._cli.inputs import check_encoding, open_store, stored_recipe
+from dtrace._data import Dataset
+from dtrace._data.preprocessing import MAX_ABSENT, aligned, as_trained, identified, normalized
+from dtrace._importer import Options
+
+
+def store_for(
+    model: Any, path: str, options: Options, with_target: bool
+) -> tuple[Dataset, str | None]:
+    """A store's rows, and the name under which its ids go into the predictions."""
+    dataset = open_store(path, options)
+    check_encoding(dataset, stored_recipe(model.metadata_), with_target=with_target)
+    id_name: str | None
+    if dataset._columns["X"].cells is not None:
+        id_name = options.id or "cell"
+        dataset = identified(dataset, options.id) if options.id else dataset
+    else:
+        own = stored_recipe(dataset._attributes)
+        id_name = own.id if own else None if dataset._id_column is None else "id"
+        if options.id not in (None, id_name):
+            raise ValueError(f"{path} has no ids named {options.id!r}: import it with --id")
+
+    dataset = read_for(model, dataset, options, with_target)
+    names, given = getattr(model, "feature_names_in_", None), dataset.feature_names
+    if options.align_features:
+        share = MAX_ABSENT if options.max_absent is None else options.max_absent
+        return aligned(None, dataset, names, share), id_name
+    if names is not None and given is not None and list(names) != list(given):
+        raise ValueError(
+            f"the feature names of {dataset._name} are not the model's, in the same order: it has "
+            f"{len(set(names) & set(given)):,} of those {len(names):,}, among its {len(given):,}. "
+            "--align-features matches them by name"
+        )
+    return dataset, id_name
+
+
+def read_for(model: Any, dataset: Dataset, options: Options, with_target: bool = False) -> Dataset:
+    if options.no_normalize:
+        dataset = normalized(dataset, False, False)
+    return as_trained(getattr(model, "preprocessing_", None), dataset, with_target=with_target)
