@@ -8,16 +8,26 @@ from functools import cached_property
 from itertools import islice
 from typing import Any
 
+import dask
 import numpy as np
-from dask.base import compute
 from dask.delayed import delayed
+from dask.utils import get_default_shuffle_method
 from scipy import sparse
 
-from dtrace._data.columns import Column, Piece
+from dtrace._data.columns import Column, Piece, Witness
 from dtrace._data.errors import DataError
+from dtrace._data.graphs import (
+    compute_blocks,
+    culled,
+    delayed_blocks,
+    futures_in,
+    merged,
+    repeatable,
+)
 from dtrace._data.manifest import digest
 from dtrace._data.memory import column_names, frame_type, hash_block, take_rows
 from dtrace._data.validation import is_pandas
+from dtrace._internals import are_co_aligned, meta
 
 # An array cut only along its columns would otherwise be one chunk, however large.
 _LARGEST_JOINED_BYTES = 256 << 20
@@ -35,12 +45,6 @@ def lazy_columns(collections: dict[str, Any]) -> dict[str, Column]:
     for group in groups:
         columns |= _frame_columns(group)
     return columns
-
-
-def compute_blocks(tasks: Sequence[Any], is_on_cluster: bool, scheduler: str | None = None) -> Any:
-    """Compute tasks. If they rest on persisted blocks, only the client of those can."""
-    futures = _futures_of(tasks) if is_on_cluster else []
-    return compute(*tasks, scheduler=futures[0].client.get if futures else scheduler)
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,11 @@ class _LazyPiece(Piece):
 
     def detached(self) -> Piece:
         return replace(self, tasks=(None,) * len(self.tasks))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Each task refers to the graph of the whole collection, which must not travel."""
+        is_detached = any(task is None for task in self.tasks)
+        return vars(self) if is_detached else vars(self) | {"tasks": culled(self.tasks)}
 
     def read(self, *computed: Any) -> Any:
         blocks = iter(computed)
@@ -116,7 +125,7 @@ class _LazyColumn(Column):
         self._name = name
         self._grid = grid[np.flatnonzero(heights)]
         self._member = member
-        self._is_persisted = bool(_futures_of(grid.flat[:1]))
+        self._is_persisted = bool(futures_in(grid.flat[:1]))
         self.edges = np.unique(np.cumsum([0, *heights]))
         self.shape = (int(self.edges[-1]), *row_shape)
 
@@ -157,22 +166,21 @@ def _array_column(array: Any, name: str) -> Column:
             f"{name} is a Dask array of shape {array.shape}. "
             "Reshape your data so that it has one row, or one value, for each sample."
         )
-    is_sparse = hasattr(array._meta, "tocsr")
+    is_sparse = hasattr(meta(array), "tocsr")
     row_bytes = math.prod(array.shape[1:]) * array.dtype.itemsize
     is_huge = max(array.chunks[0]) * row_bytes > _LARGEST_JOINED_BYTES
     if is_huge and array.numblocks[-1] > 1 and array.ndim == 2 and not is_sparse:
         array = array.rechunk({0: max(1, _LARGEST_JOINED_BYTES // 2 // row_bytes)})
-    grid = array.to_delayed().reshape(array.numblocks[0], -1)
+    tasks = delayed_blocks(array)
+    witnesses = _witnesses(tasks, name)
+    grid = _as_grid(tasks, array.numblocks[0])
     heights = _known_sizes(array.chunks[0], grid[:, 0], axis=0)
     row_shape: tuple[int, ...] = ()
     if array.ndim == 2:
         row_shape = (sum(_known_sizes(array.chunks[1], grid[0], axis=1)),)
     column = _LazyColumn(name, grid, heights, row_shape)
     column.dtype, column.is_sparse = array.dtype, is_sparse
-    if "zarr" in sys.modules:
-        from dtrace._data.zarr_arrays import witnesses_in_graph
-
-        column.witnesses = witnesses_in_graph(array.__dask_graph__(), name)
+    column.witnesses = witnesses
     return column
 
 
@@ -184,48 +192,55 @@ def _frame_columns(frames: dict[str, Any]) -> dict[str, Column]:
     """
     first, *others = frames.values()
     types = {
-        name: frame_type(frame._meta)
+        name: frame_type(meta(frame))
         if name == "X" and frame.ndim == 2
-        else np.asarray(frame._meta).dtype
+        else np.asarray(meta(frame)).dtype
         for name, frame in frames.items()
     }
     joined = first.map_partitions(
-        _as_tuple, *others, meta=first._meta, enforce_metadata=False, transform_divisions=False
+        _as_tuple, *others, meta=meta(first), enforce_metadata=False, transform_divisions=False
     )
-    tasks = joined.to_delayed()
-    grid = np.empty((len(tasks), 1), dtype=object)
-    for position, task in enumerate(tasks):  # NumPy would take a Delayed for a sequence.
-        grid[position, 0] = task
-    lengths = [delayed(_lengths)(task) for task in tasks]
-    heights = np.array(compute_blocks(lengths, bool(_futures_of(tasks[:1]))))
+    # Without a client Dask shuffles through one machine's disk, in an order that does not repeat.
+    method = get_default_shuffle_method().replace("disk", "tasks")
+    with dask.config.set({"dataframe.shuffle.method": method}):
+        tasks = joined.to_delayed()
+    witnesses = _witnesses(tasks, next(iter(frames)))
+    grid = _as_grid(tasks, len(tasks))
+    lengths = [delayed(_lengths)(task) for task in grid.flat]
+    heights = np.array(compute_blocks(lengths, bool(futures_in(grid.flat[:1]))))
     columns: dict[str, Column] = {}
     for member, (name, frame) in enumerate(frames.items()):
-        column = _LazyColumn(name, grid, heights[:, member].tolist(), frame._meta.shape[1:], member)
-        column.dtype = types[name]
-        column.names = column_names(frame._meta) if name == "X" else None
+        column = _LazyColumn(name, grid, heights[:, member].tolist(), meta(frame).shape[1:], member)
+        column.dtype, column.witnesses = types[name], witnesses
+        column.names = column_names(meta(frame)) if name == "X" else None
         columns[name] = column
     return columns
 
 
 def _share_partitions(frames: list[Any]) -> bool:
-    from dask.dataframe.dask_expr._expr import are_co_aligned
+    return len({frame.npartitions for frame in frames}) == 1 and are_co_aligned(frames)
 
-    return len({frame.npartitions for frame in frames}) == 1 and are_co_aligned(
-        *(frame.expr for frame in frames)
-    )
+
+def _as_grid(tasks: Sequence[Any], rows: int) -> np.ndarray:
+    grid = np.empty(len(tasks), dtype=object)
+    for position, task in enumerate(repeatable(tasks)):  # NumPy takes a Delayed for a sequence.
+        grid[position] = task
+    return grid.reshape(rows, -1)
+
+
+def _witnesses(tasks: Sequence[Any], name: str) -> tuple[Witness, ...]:
+    if "zarr" not in sys.modules:
+        return ()
+    from dtrace._data.zarr_arrays import witnesses_in_graph
+
+    return witnesses_in_graph(merged(tasks), name)
 
 
 def _known_sizes(sizes: Sequence[float], blocks: np.ndarray, axis: int) -> list[int]:
     if any(map(math.isnan, sizes)):
         tasks = [block.shape[axis] for block in blocks]
-        sizes = compute_blocks(tasks, bool(_futures_of(tasks[:1])))
+        sizes = compute_blocks(tasks, bool(futures_in(tasks[:1])))
     return [int(size) for size in sizes]
-
-
-def _futures_of(tasks: Any) -> list[Any]:
-    distributed = sys.modules.get("distributed")
-    graphs = {id(task.dask): task for task in tasks}
-    return distributed.futures_of(list(graphs.values())) if distributed else []
 
 
 def _plain(block: Any, member: int | None) -> Any:

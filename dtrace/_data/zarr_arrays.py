@@ -16,6 +16,7 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from dtrace._data.errors import StoreError
+from dtrace._data.graphs import instances_in
 from dtrace._data.location import Location
 from dtrace._data.manifest import digest
 
@@ -161,25 +162,23 @@ def is_in_memory(node: Any) -> bool:
     return isinstance(node.store, MemoryStore)
 
 
-def witnesses_in_graph(graph: Any, name: str) -> tuple[ArrayWitness, ...]:
-    """Watch the arrays that `dask.array.from_zarr` put in a graph.
+def witnesses_in_graph(graph: dict[Any, Any], name: str) -> tuple[ArrayWitness, ...]:
+    """Watch the zarr arrays that the tasks of a Dask graph read.
 
     Dask does the reading, so a worker that cannot see them would compute on zeros.
     """
     witnesses = []
-    for label, layer in getattr(graph, "layers", {}).items():
-        for value in layer.values() if label.startswith("original-") else ():
-            array = getattr(value, "value", value)
-            if not isinstance(array, zarr.Array) or is_in_memory(array):
-                continue
-            files = _list_files(array)
-            witnesses.append(ArrayWitness(array, _summarise(array, files)))
-            if files and (absent := _first_unlisted(array, files)):
-                warnings.warn(
-                    f"Chunk {absent} of {locate(array)} is missing, and Dask will read it into "
-                    f"{name} as {array.fill_value}. {_OMITTED_CHUNKS}",
-                    stacklevel=2,
-                )
+    for array in instances_in(graph, zarr.Array):
+        if is_in_memory(array):
+            continue
+        files = _list_files(array)
+        witnesses.append(ArrayWitness(array, _summarise(array, files)))
+        if files and (absent := _first_unlisted(array, files)):
+            warnings.warn(
+                f"Chunk {absent} of {locate(array)} is missing, and Dask will read it into "
+                f"{name} as {array.fill_value}. {_OMITTED_CHUNKS}",
+                stacklevel=2,
+            )
     return tuple(witnesses)
 
 

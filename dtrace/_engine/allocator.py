@@ -17,7 +17,7 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 # Above a block's temporaries, and below the usual chunk.
 _LARGEST_REUSED = 2**23
 
-_lock = threading.Lock()
+_lock = threading.RLock()  # A user may leave during a garbage collection, at any point.
 _users = 0
 
 

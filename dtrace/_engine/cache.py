@@ -1,5 +1,6 @@
 """Decoded chunks, kept within a memory budget that all the fits in a process share."""
 
+import math
 import threading
 from typing import Any
 from weakref import WeakSet
@@ -73,11 +74,11 @@ def cached_bytes() -> int:
         return _total()
 
 
-def default_budget(memory_limit: int | None, threads: int, chunk_bytes: int) -> int:
+def default_budget(memory_limit: float, threads: int, chunk_bytes: int) -> int:
     """The bytes that a process can spare for chunks, given its limit if it has one."""
     resident = psutil.Process().memory_info().rss
     other_uses = max(0, resident - cached_bytes())
-    if memory_limit:
+    if math.isfinite(memory_limit):
         spare = _CACHE_FRACTION * memory_limit - other_uses
     else:
         reachable = min(resident + psutil.virtual_memory().available, driver_memory())

@@ -1,265 +1,289 @@
-"""Rounds on a `distributed` cluster whose workers may come and go."""
+"""Rounds on a `distributed` cluster whose workers may come, go, or be taken for other work."""
 
 import logging
+import math
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import chain, cycle, groupby
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import cycle
 from typing import Any, TypeVar
 
-import numpy as np
 from distributed import Client, Future
 
 from dtrace._engine import worker
-from dtrace._engine.crew import Crew, Member
-from dtrace._engine.errors import ClusterError, Disruption
-from dtrace._engine.graphs import are_persisted, share_work
-from dtrace._engine.link import POLL_SECONDS, Link, is_intact, release
-from dtrace._engine.parcel import Parcel
-from dtrace._engine.placement import assign, split
+from dtrace._engine.collection import need_scheduler, persisted
+from dtrace._engine.connection import INLINE_BYTES, POLL_SECONDS, Connection, is_intact, release
+from dtrace._engine.errors import ClusterError, Disruption, Rebalance
+from dtrace._engine.membership import Member, Membership
+from dtrace._engine.pickled import Pickled
 from dtrace._engine.settings import Settings
-from dtrace._engine.shipping import Cargo, compute_inputs, send_parts
-from dtrace._engine.sweep import BadRow, fold
+from dtrace._engine.shares import Shares
+from dtrace._engine.sweep import BadRow, Swept, fold
+from dtrace._engine.trees import FAN_OUT, add_up, broadcast
 
 T = TypeVar("T")
 
 logger = logging.getLogger(__name__)
 
-# Each level of the tree costs a trip to the scheduler, and each input a model's worth of memory.
-_FAN_IN = 4
 # Chance does not kill the holder of one chunk this often in one round: the work itself does.
 _MOST_LOSSES = 16
+# An adaptive cluster is told of this many passes to come, the fewest that a fit usually takes.
+_PASSES_AHEAD = 10
+# A round that has lasted less is not worth starting again on more workers.
+_LONG_ROUND_SECONDS = 1.0
 # The cost of a round that computes nothing, from docs/cost.md.
-_ROUND_SECONDS, _TASK_SECONDS = 0.018, 0.0027
+_LEVEL_SECONDS, _WORKER_SECONDS = 0.01, 0.0015
 
 
 @dataclass(frozen=True, eq=False)
 class _Leaf:
-    """The mapper's result, perhaps still to come, over the parts that begin at `starts`."""
+    """The mapper's result, perhaps still to come, over some of one worker's parts."""
 
     address: str
-    member: Member
-    starts: list[int]
+    parts: list[Any]
     future: Future
 
 
+@dataclass
+class _Round:
+    """`leaves` outlive an attempt, so that a loss repeats only the work that was lost."""
+
+    name: str
+    mapper: Pickled
+    combine: Pickled
+    features: bool
+    leaves: list[_Leaf] = field(default_factory=list)
+
+
 class ClusterBackend:
-    """Gives each worker a lasting share of the chunks, and each of its threads one task a round."""
+    """Gives each worker a lasting share of the chunks, and one task a round for all its threads."""
 
     def __init__(self, client: Client, dataset: Any, settings: Settings) -> None:
-        self._parts = list(dataset._parts)
-        self._link = Link(client, settings.timeout)
-        self._crew = Crew(self._link, dataset, max(part.nbytes for part in self._parts), settings)
-        self._stage = 0
-        self._prepare = Cargo(self._link, None)
-        self._owned: dict[str, list[Any]] = {}
-        self._dealt_to: dict[str, Member] = {}
+        self._parts = parts = list(dataset._parts)
+        self._settings = settings
+        self._chunk_bytes = max(part.nbytes for part in parts)
+        self._prepare = Pickled(None)
         self._is_deal_new = False
-        try:
-            self._persevere(lambda: None)
-        except BaseException:
-            self.close()
-            raise
+        self._pass_seconds = 0.0  # Added over the threads.
+        self._connection = connection = Connection(client, settings.timeout)
+        _check_owner(persisted(parts), connection.address)
+        kept = need_scheduler(parts)
+        self._membership = Membership(
+            connection, dataset, settings, all_must_be_fit=kept and bool(dataset._witness)
+        )
+        self._shares = Shares(connection, self._membership, parts, kept_by_dask=kept)
+        self._persevere(lambda: None)
 
     @property
     def threads(self) -> int:
-        return max(1, sum(member.threads for member in self._crew.members.values()))
+        return max(1, self._membership.threads)
 
     @property
     def memory(self) -> float:
-        members = self._crew.members.values()
-        return min((member.memory_limit / member.threads for member in members), default=np.inf)
+        infos = [member.info for member in self._membership.members.values()]
+        return min((info.memory_limit / info.threads for info in infos), default=math.inf)
 
     @property
     def round_seconds(self) -> float:
-        return _ROUND_SECONDS + _TASK_SECONDS * self.threads
+        workers = max(1, len(self._membership.available))
+        levels = 1 if workers <= FAN_OUT else 2 * math.log(workers, FAN_OUT)
+        return _LEVEL_SECONDS * levels + _WORKER_SECONDS * workers
 
     def prepare(self, fn: Callable[[Any], Any]) -> None:
-        self._stage += 1
-        self._prepare = Cargo(self._link, fn)
+        self._prepare = Pickled(fn)
+        for member in self._membership.members.values():
+            member.drop_cache()
 
     def map_reduce(
         self, mapper: Callable[..., Any], combine: Callable[..., Any], name: str, features: bool
-    ) -> Any:
-        cargo = Cargo(self._link, mapper)
-        leaves: list[_Leaf] = []  # Outlives an attempt, so a loss repeats only the lost work.
+    ) -> Swept:
+        work = _Round(name, Pickled(mapper), Pickled(combine), features)
         try:
-            sums = self._persevere(lambda: self._attempt(cargo, combine, name, features, leaves))
-        finally:
-            release(leaf.future for leaf in leaves)
-            cargo.release()
+            total = fold(combine, *self._persevere(partial(self._attempt, work)))
+        except BaseException:
+            release(leaf.future for leaf in work.leaves)
+            raise
+        self._discard([leaf.future for leaf in work.leaves], total)
         self._is_deal_new = False
-        return fold(combine, *sums)
+        if features:
+            self._pass_seconds = max(self._pass_seconds, total.seconds)
+            self._membership.thread_seconds = _PASSES_AHEAD * self._pass_seconds
+            # Waiting for a worker has by then cost what reading its chunks elsewhere would.
+            self._membership.patience = self._pass_seconds / self.threads
+        return total
 
     def map_rows(self, fn: Callable[[Any], Any], name: str) -> Iterator[Any]:
-        cargo = Cargo(self._link, fn)
-        inputs: dict[int, list[Future]] = {}
-        done = 0
+        function = Pickled(fn)
+        copies: dict[Member, Future] = {}
+        done, seconds = 0, 0.0
         try:
             while done < len(self._parts):
-                batch = self._parts[done : done + 2 * self.threads]
-                for result in self._persevere(partial(self._apply, cargo, name, batch, inputs)):
-                    if isinstance(result, BadRow):
-                        raise result.error
-                    yield result
-                done += len(batch)
+                # Neighbouring blocks are often on one worker, so it takes more to reach them all.
+                ahead = (8 if self._shares.kept_by_dask else 2) * self.threads
+                parts = self._parts[done : done + ahead]
+                for result in self._persevere(partial(self._apply, name, function, copies, parts)):
+                    if isinstance(result.value, BadRow):
+                        raise result.value.error
+                    done, seconds = done + 1, seconds + result.seconds
+                    yield result.value
+                self._membership.thread_seconds = seconds / done * (len(self._parts) - done)
         finally:
-            release(chain(*inputs.values()))
-            cargo.release()
+            release(copies.values())
 
     def close(self) -> None:
-        self._link.close()
+        self._connection.close()
 
     def _persevere(self, attempt: Callable[[], T]) -> T:
         """Repeat `attempt` on the workers that remain, until none is lost while it runs."""
         losses: Counter[int] = Counter()
         while True:
             try:
-                self._crew.muster()
+                self._membership.refresh()
                 return attempt()
             except Disruption as disruption:
                 logger.info("Trying again: %s", disruption)
-                time.sleep(POLL_SECONDS)  # For the scheduler to notice too.
-                self._dealt_to = {}
-                lost = [
-                    part for gone in self._crew.drop_lost() for part in self._owned.get(gone, ())
-                ]
-                losses.update(part.start for part in lost or self._parts)
-                if max(losses.values()) >= _MOST_LOSSES:
+                self._connection.abandon()
+                self._shares.distrust()
+                for member in self._membership.members.values():
+                    if member.cache is not None and member.cache.status != "finished":
+                        member.drop_cache()  # It may be waiting for something that was lost.
+                if not isinstance(disruption, Rebalance):
+                    time.sleep(POLL_SECONDS)  # For the scheduler to notice too.
+                gone = self._membership.drop_lost()
+                lost = [part for address in gone for part in self._shares.owned.get(address, ())]
+                if lost or not isinstance(disruption, Rebalance):
+                    losses.update(part.start for part in lost or self._parts)
+                if max(losses.values(), default=0) >= _MOST_LOSSES:
                     raise ClusterError(
                         f"the same work was lost {_MOST_LOSSES} times in a row ({disruption}). The "
                         "workers may be out of memory: give them more, or use smaller chunks"
                     ) from disruption
 
-    def _deal(self) -> None:
-        """If the workers have changed, share out the parts again and send those that moved."""
-        members = self._crew.members
-        if members == self._dealt_to:
-            return
-        threads = {address: members[address].threads for address in sorted(members)}
-        self._owned = assign(self._parts, threads, self._owned)
-        missing = {}
-        for address, member in members.items():
-            owned = self._owned.get(address, [])
-            held = {start: lot for start, lot in member.lots.items() if is_intact(lot)}
-            member.lots = {part.start: held[part.start] for part in owned if part.start in held}
-            if absent := [part for part in owned if part.start not in held]:
-                missing[address] = absent
-        inputs = compute_inputs(self._link, [*chain(*missing.values())]) if self._is_kept() else {}
+    def _attempt(self, work: _Round) -> list[Swept]:
+        """Sweep what the leaves do not cover yet, and fetch the last few partial sums."""
+        connection = self._connection
+        self._is_deal_new |= self._shares.deal()
+        self._open_caches()
+        self._drop_doomed(work.leaves)
+        covered = {part.start for leaf in work.leaves for part in leaf.parts}
+        new = self._add_sweeps(work, covered)
+
+        available = self._membership.available
+        terms: dict[str, list[Any]] = {}
+        leaves = [(leaf.address, leaf.parts, leaf.future) for leaf in work.leaves] + new
+        for address, _, term in sorted(leaves, key=lambda leaf: (leaf[0], leaf[1][0].start)):
+            terms.setdefault(address if address in available else min(available), []).append(term)
+        roots = add_up(connection, work.name, work.combine, terms)
+
+        futures = connection.submit([*(task for _, _, task in new), *roots])
+        work.leaves += [_Leaf(a, parts, f) for (a, parts, _), f in zip(new, futures, strict=False)]
+        sums = futures[len(new) :]
         try:
-            for address, parts in missing.items():
-                for lot, future in send_parts(self._link, parts, address, inputs):
-                    members[address].lots.update((part.start, future) for part in lot)
-        finally:
-            release(chain(*inputs.values()))
-        self._dealt_to = dict(members)
-        self._is_deal_new = True
+            results = connection.fetch(sums, partial(self._watch, work, time.monotonic()))
+        except BaseException:
+            release(sums)
+            raise
+        self._discard(sums, results[0])
+        return results
 
-    def _is_kept(self) -> bool:
-        """Whether Dask should compute the parts once and keep them, which could mean spilling."""
-        if self._parts[0].kind != "lazy":
-            return False
-        budget = sum(member.budget for member in self._crew.members.values())
-        # Half, because a block and the chunk prepared from it are both kept.
-        return 2 * sum(part.nbytes for part in self._parts) <= budget or self._is_entangled
+    def _watch(self, work: _Round, started: float) -> None:
+        membership, elapsed = self._membership, time.monotonic() - started
+        if not self._pass_seconds and work.features:  # A first pass may be long, and on one worker.
+            membership.thread_seconds = max(membership.thread_seconds, elapsed * self.threads)
+        membership.watch()
+        is_doubled = self.threads <= min(membership.new_threads, len(self._parts) / 2)
+        if is_doubled and elapsed >= _LONG_ROUND_SECONDS:
+            release(leaf.future for leaf in work.leaves if not leaf.future.done())
+            work.leaves[:] = [leaf for leaf in work.leaves if leaf.future.status == "finished"]
+            raise Rebalance("the cluster has doubled")
 
-    @cached_property
-    def _is_entangled(self) -> bool:
-        parts = self._parts
-        return parts[0].kind == "lazy" and (are_persisted(parts) or share_work(parts))
+    def _open_caches(self) -> None:
+        connection, available = self._connection, self._membership.available
+        members = {a: available[a] for a in self._shares.owned}
+        members = {a: m for a, m in members.items() if m.cache is None or not is_intact(m.cache)}
+        sources = broadcast(connection, self._prepare, list(members), self._membership.watch)
+        sizes = self._settings, self._chunk_bytes
+        tasks = [
+            connection.add("cache", a, worker.WorkerCache, source, m.info, *sizes)
+            for (a, m), source in zip(members.items(), sources, strict=True)
+        ]
+        for member, future in zip(members.values(), connection.submit(tasks), strict=True):
+            member.cache = future
 
-    def _attempt(
-        self, mapper: Cargo, combine: Any, name: str, features: bool, leaves: list[_Leaf]
-    ) -> list[Any]:
-        """Sweep what `leaves` do not cover yet, and fetch the last few partial sums."""
-        link, members = self._link, self._crew.members
-        for leaf in list(leaves):
-            if members.get(leaf.address) is not leaf.member or not is_intact(leaf.future):
+    def _drop_doomed(self, leaves: list[_Leaf]) -> None:
+        """Keep the leaves that are done, or are under way on a worker that is available."""
+        if not leaves:
+            return
+        scheduler, available = self._connection.client.scheduler, self._membership.available
+        keys = [leaf.future.key for leaf in leaves]
+        started = self._connection.ask(lambda: scheduler.dtrace_started(keys=keys))
+        for leaf, has_started in zip(list(leaves), started, strict=True):
+            if not (has_started and (leaf.address in available or leaf.future.done())):
                 leaves.remove(leaf)
                 leaf.future.release()
-        self._deal()
-        shares = self._shares({start for leaf in leaves for start in leaf.starts})
-        new = self._add_sweeps(mapper, name, features, shares) if shares else []
-        nodes = [(leaf.address, leaf.starts[0], leaf.future) for leaf in leaves]
-        nodes += [
-            (address, starts[0], task) for (address, starts), task in zip(shares, new, strict=True)
-        ]
-        nodes.sort(key=lambda node: node[:2])
-        # Sums are about as large as the model in the mapper. Small ones are quicker added here.
-        width = 1 if mapper.is_large(len(nodes)) else _FAN_IN
-        roots = _add_tree(link, name, Parcel(combine), [(a, task) for a, _, task in nodes], width)
-        futures = link.submit([*new, *roots])
-        for (address, starts), future in zip(shares, futures, strict=False):
-            leaves.append(_Leaf(address, members[address], starts, future))
-        try:
-            return link.fetch(futures[len(new) :], {leaf.address for leaf in leaves})
-        finally:
-            release(futures[len(new) :])
 
-    def _shares(self, covered: set[int]) -> list[tuple[str, list[int]]]:
-        shares = []
-        for address, owned in self._owned.items():
-            remaining = [part for part in owned if part.start not in covered]
-            for share in split(remaining, self._crew.members[address].threads):
-                shares.append((address, [part.start for part in share]))
-        return shares
-
-    def _add_sweeps(
-        self, mapper: Cargo, name: str, features: bool, shares: list[tuple[str, list[int]]]
-    ) -> list[Any]:
-        functions = [cargo.argument(len(shares), shares[0][0]) for cargo in (self._prepare, mapper)]
-        tasks = []
-        for address, starts in shares:
-            member = self._crew.members[address]
-            owned = np.array(list(member.lots)) if self._is_deal_new else None
-            order = worker.Order(np.array(starts), features, self._stage, owned)
-            lots = {id(lot): lot for lot in map(member.lots.get, starts)}.values()
-            arguments = member.site, order, *functions, *lots
-            tasks.append(self._link.add(name, address, worker.sweep, *arguments))
-        return tasks
+    def _add_sweeps(self, work: _Round, covered: set[int]) -> list[tuple[str, list[Any], Any]]:
+        shares, members = self._shares, self._membership.members
+        left = {a: [p for p in own if p.start not in covered] for a, own in shares.owned.items()}
+        addresses = [address for address, parts in left.items() if parts]
+        mappers = broadcast(self._connection, work.mapper, addresses, self._membership.watch)
+        sweeps = []
+        for address, mapper in zip(addresses, mappers, strict=True):
+            member = members[address]
+            owned = frozenset(member.batches) if self._is_deal_new else None
+            for parts in shares.for_tasks(left[address], member):
+                share = worker.Share(tuple(part.start for part in parts), work.features, owned)
+                batches = list({id(b): b for b in map(member.batches.get, share.starts)}.values())
+                blocks = shares.blocks_of(parts)
+                arguments = member.cache, share, mapper, work.combine, batches, blocks
+                task = self._connection.add(work.name, address, worker.sweep, *arguments)
+                sweeps.append((address, parts, task))
+        return sweeps
 
     def _apply(
-        self, fn: Cargo, name: str, batch: Sequence[Any], inputs: dict[int, list[Future]]
-    ) -> list[Any]:
-        link, members = self._link, self._crew.members
-        if self._is_entangled and not (inputs and all(map(is_intact, chain(*inputs.values())))):
-            inputs.update(compute_inputs(link, self._parts))
-        slots = sorted((slot, a) for a, member in members.items() for slot in range(member.threads))
-        addresses = [address for _, (_, address) in zip(batch, cycle(slots))]
-        function = fn.argument(len(self._parts), addresses[0])
-        lots = [
-            lot
-            for part, address in zip(batch, addresses, strict=True)
-            for _, lot in send_parts(link, [part], address, inputs)
-        ]
-        futures = link.submit(
-            [
-                link.add(name, address, worker.apply, members[address].site, function, lot)
-                for address, lot in zip(addresses, lots, strict=True)
-            ]
-        )
+        self, name: str, fn: Pickled, copies: dict[Member, Future], parts: Sequence[Any]
+    ) -> list[Swept]:
+        connection, shares, watch = self._connection, self._shares, self._membership.watch
+        shares.await_blocks()
+        available = self._membership.available
+        slots = sorted((slot, a) for a, m in available.items() for slot in range(m.info.threads))
+        places = {part.start: address for part, (_, address) in zip(parts, cycle(slots))}
+        for address, held in shares.locate(parts).items():
+            places |= {part.start: address for part in held if address in available}
+        futures: list[Future] = []
         try:
-            return link.fetch(futures, set(addresses))
+            lacking = [a for a in sorted(set(places.values())) if available[a] not in copies]
+            kept = connection.keep("model", lacking, broadcast(connection, fn, lacking, watch))
+            copies.update(zip(map(available.__getitem__, lacking), kept, strict=True))
+            payloads = ((places[part.start], shares.pack([part])) for part in parts)
+            tasks = []
+            for part, batch in zip(
+                parts, connection.deliver("parts", payloads, watch), strict=True
+            ):
+                address, retries = places[part.start], self._settings.read_retries
+                arguments = copies[available[address]], batch, shares.blocks_of([part]), retries
+                tasks.append(connection.add(name, address, worker.apply, *arguments))
+            futures = connection.submit(tasks)
+            return connection.fetch(futures, watch)
+        except Disruption:
+            release(copies.values())  # Some may wait for a copy that was lost.
+            copies.clear()
+            raise
         finally:
-            release([*futures, *lots])
+            release(futures)
+
+    def _discard(self, futures: list[Future], result: Swept) -> None:
+        """Small results wait to be released, which would delay the next round."""
+        (self._connection.release_later if sys.getsizeof(result) <= INLINE_BYTES else release)(
+            futures
+        )
 
 
-def _add_tree(
-    link: Link, name: str, combine: Parcel, nodes: list[tuple[str, Any]], width: int
-) -> list[Any]:
-    """Add up the nodes, first within each worker, until at most `width` are left."""
-
-    def join(group: list[tuple[str, Any]]) -> tuple[str, Any]:
-        (address, first), *others = group
-        if not others:
-            return address, first
-        tasks = [task for _, task in group]
-        return address, link.add(f"{name}-sum", address, worker.reduce, combine, *tasks)
-
-    if len(nodes) > _FAN_IN:
-        nodes = [join(list(group)) for _, group in groupby(nodes, key=lambda node: node[0])]
-    while len(nodes) > width:
-        nodes = [join(nodes[first : first + _FAN_IN]) for first in range(0, len(nodes), _FAN_IN)]
-    return [task for _, task in nodes]
+def _check_owner(futures: list[Future], address: str) -> None:
+    if others := {future.client.scheduler.address for future in futures} - {address}:
+        raise ClusterError(
+            f"the data is persisted on the cluster at {others.pop()}, not on that at {address}"
+        )

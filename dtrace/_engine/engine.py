@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import Any, Protocol, Self, TypeVar
 
+from dtrace._data.graphs import blocking
+from dtrace._data.retrying import with_retries
+from dtrace._engine.collection import persisted
 from dtrace._engine.local import LocalBackend
-from dtrace._engine.reading import with_retries
 from dtrace._engine.settings import Settings
 from dtrace._engine.sweep import BadRow, Swept
 from dtrace._engine.threads import in_worker_task, serial_blas
@@ -67,6 +69,11 @@ class Engine:
         self._check_store()
         with ExitStack() as cleanup:
             cleanup.enter_context(serial_blas)
+            if in_worker_task() and (self._client is not None or persisted(self._dataset._parts)):
+                from distributed import worker_client
+
+                # This task will wait for others, which may need its place on the worker.
+                cleanup.enter_context(worker_client())
             if self._client is None:
                 self._opened = LocalBackend(self._dataset._parts, self._settings)
             else:
@@ -171,13 +178,13 @@ def _choose_client(client: Any) -> Any:
     # No client can exist before `distributed` is imported, and importing it is slow.
     distributed = sys.modules.get("distributed")
     if client is None:
-        # A fit inside a task stays there: waiting for other tasks could deadlock the cluster.
+        # A fit inside a task stays there, as each of the many fits of a search should.
         if distributed is None or in_worker_task():
             return None
         try:
-            return distributed.Client.current()
+            client = distributed.Client.current()
         except ValueError:
             return None
     if distributed is None or not isinstance(client, distributed.Client):
         raise TypeError(f"client must be a distributed.Client, 'threads' or None, not {client!r}")
-    return client
+    return blocking(client)

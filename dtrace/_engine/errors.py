@@ -7,3 +7,7 @@ class ClusterError(RuntimeError):
 
 class Disruption(Exception):
     """A worker, or something it held, was lost. The work can go on without it."""
+
+
+class Rebalance(Disruption):
+    """Nothing was lost, but the work will end sooner if it is shared out again."""

@@ -1,39 +1,35 @@
 """Rounds on this process's own threads."""
 
 import math
-import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from functools import partial
 from typing import Any
 
-from dask.local import get_async
-from dask.task_spec import Task
-
 from dtrace._engine.cache import ChunkCache, default_budget
-from dtrace._engine.graphs import are_persisted, compute_together, share_work
+from dtrace._engine.collection import compute_together, persisted, share_work
 from dtrace._engine.placement import split
 from dtrace._engine.settings import Settings
-from dtrace._engine.sweep import Sweeper, fold
-from dtrace._engine.threads import local_threads, submit
+from dtrace._engine.sweep import Sweeper, Swept
+from dtrace._engine.threads import local_pool
 
 
 class LocalBackend:
-    """Runs one task a thread on Dask's local scheduler."""
+    """Gives each thread a lasting share of the chunks."""
 
     memory = math.inf
     round_seconds = 0.0
 
     def __init__(self, parts: Sequence[Any], settings: Settings) -> None:
-        self.threads = local_threads()
+        self._pool = local_pool()
+        self.threads = self._pool.threads
         parts = list(parts)
         budget = settings.cache_bytes
         if budget is None:
             largest = max((part.nbytes for part in parts), default=0)
-            budget = default_budget(None, min(self.threads, len(parts)), largest)
-        if parts[0].kind == "lazy" and not are_persisted(parts) and share_work(parts):
+            budget = default_budget(math.inf, min(self.threads, len(parts)), largest)
+        if not persisted(parts) and share_work(parts):
             parts = _untangled(parts, budget)
         self._parts = parts
         self._shares = split(parts, self.threads)
@@ -46,22 +42,8 @@ class LocalBackend:
 
     def map_reduce(
         self, mapper: Callable[..., Any], combine: Callable[..., Any], name: str, features: bool
-    ) -> Any:
-        if len(self._shares) == 1:
-            return self._sweeper.sweep(mapper, self._shares[0], features, lambda: False)
-        over = threading.Event()
-        graph = {}
-        for number, share in enumerate(self._shares):
-            key = (f"dtrace-{name}", number)
-            # Bound in a partial, the arguments are not searched for Dask keys.
-            graph[key] = Task(
-                key, partial(self._sweeper.sweep, mapper, share, features, over.is_set)
-            )
-        try:
-            results = get_async(partial(submit, self.threads), self.threads, graph, list(graph))
-        finally:
-            over.set()  # After an error or Ctrl-C, the other threads stop at their next chunk.
-        return fold(combine, *results)
+    ) -> Swept:
+        return self._sweeper.sweep_all(self._pool, mapper, combine, self._shares, features)
 
     def map_rows(self, fn: Callable[[Any], Any], name: str) -> Iterator[Any]:
         def apply(part: Any) -> Any:
@@ -73,7 +55,7 @@ class LocalBackend:
         in_flight: deque[Future[Any]] = deque()
         try:
             for part in self._parts:
-                in_flight.append(submit(self.threads, apply, part))
+                in_flight.append(self._pool.submit(apply, part))
                 if len(in_flight) > self.threads:
                     yield in_flight.popleft().result()
             while in_flight:

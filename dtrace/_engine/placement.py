@@ -19,11 +19,15 @@ def split(parts: Sequence[Any], count: int) -> list[list[Any]]:
 
 
 def assign(
-    parts: Sequence[Any], threads: Mapping[str, int], previous: Mapping[str, Sequence[Any]]
+    parts: Sequence[Any],
+    threads: Mapping[str, int],
+    previous: Mapping[str, Sequence[Any]],
+    excess: float = 0.0,
 ) -> dict[str, list[Any]]:
     """Deal parts to workers by rows per thread, moving as few as possible from `previous`.
 
-    A part that moves must be read again, so a worker gives up only what exceeds its fair share.
+    A part that moves must be read again, so a worker gives up only what exceeds its fair share,
+    by more than the fraction `excess`.
     """
     rows_per_thread = sum(part.count for part in parts) / sum(threads.values())
     owned: dict[str, list[Any]] = {worker: [] for worker in threads}
@@ -35,7 +39,10 @@ def assign(
 
     for worker in threads:
         for part in previous.get(worker, ()):
-            if room[worker] >= part.count or not owned[worker]:
+            if (
+                room[worker] + excess * rows_per_thread * threads[worker] >= part.count
+                or not owned[worker]
+            ):
                 give(worker, part)
     placed = {part.start for kept in owned.values() for part in kept}
     former = {part.start: worker for worker, held in previous.items() for part in held}

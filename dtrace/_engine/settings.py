@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import dask
 from dask.utils import parse_bytes, parse_timedelta
 
+from dtrace._data.retrying import configured_retries
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -20,7 +22,7 @@ class Settings:
             cache_bytes = dask.config.get("dtrace.cache-bytes", None)
         settings = cls(
             cache_bytes=None if cache_bytes is None else parse_bytes(cache_bytes),
-            read_retries=int(dask.config.get("dtrace.read-retries", 7)),
+            read_retries=configured_retries(),
             timeout=parse_timedelta(dask.config.get("dtrace.timeout", "60s")),
         )
         for name, value in vars(settings).items():

@@ -1,14 +1,20 @@
 """What a task does, wherever it runs: feed its chunks to a mapper, or add up partial results."""
 
+import threading
+import time
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, wait
 from contextlib import closing
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+from dask.sizeof import sizeof
+
+from dtrace._data.retrying import with_retries
 from dtrace._engine.cache import ChunkCache
-from dtrace._engine.reading import read_ahead, with_retries
+from dtrace._engine.reading import read_ahead
+from dtrace._engine.threads import Pool
 
 
 @dataclass(frozen=True)
@@ -21,10 +27,17 @@ class BadRow:
 
 @dataclass(frozen=True)
 class Swept:
-    """A mapper's result or a `BadRow`, and whether all the chunks behind it are in a cache."""
+    """A mapper's result or a `BadRow`, with whether all the chunks behind it are in a cache.
+
+    `seconds` is added up over the threads.
+    """
 
     value: Any
     is_resident: bool
+    seconds: float
+
+    def __sizeof__(self) -> int:
+        return sizeof(self.value)
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,29 @@ class Sweeper:
     prepare: Callable[[Any], Any] | None
     retries: int
 
+    def sweep_all(
+        self,
+        pool: Pool,
+        mapper: Callable[[Any], Any],
+        combine: Callable[[Any, Any], Any],
+        shares: Sequence[Sequence[Any]],
+        features: bool,
+        abandoned: Callable[[], bool] = lambda: False,
+    ) -> Swept:
+        """Sweep each share on a thread of the pool, and combine the results in order."""
+        if len(shares) == 1:
+            return self.sweep(mapper, shares[0], features, abandoned)
+        over = threading.Event()
+        futures = [
+            pool.submit(self.sweep, mapper, share, features, lambda: over.is_set() or abandoned())
+            for share in shares
+        ]
+        try:
+            done = wait(futures, return_when=FIRST_EXCEPTION).done
+            return fold(combine, *[future.result() for future in futures if future in done])
+        finally:
+            over.set()  # After an error or Ctrl-C, the other threads stop at their next chunk.
+
     def sweep(
         self,
         mapper: Callable[[Any], Any],
@@ -43,6 +79,7 @@ class Sweeper:
         abandoned: Callable[[], bool],
     ) -> Swept:
         """The mapper's result over `parts`, which are in row order, or their first `BadRow`."""
+        started = time.perf_counter()
         source = self._prepared(parts) if features else self._targets(parts)
 
         def chunks() -> Generator[Any, None, None]:
@@ -58,7 +95,8 @@ class Sweeper:
             if (row := getattr(error, "row", None)) is None:
                 raise
             value = BadRow(row, error)
-        return Swept(value, all(self.cache.get(part.start) is not None for part in parts))
+        is_resident = all(self.cache.get(part.start) is not None for part in parts)
+        return Swept(value, is_resident, time.perf_counter() - started)
 
     def load(self, part: Any, features: bool = True) -> Any:
         return with_retries(lambda: part.load(features=features), self.retries)
@@ -84,4 +122,5 @@ def fold(combine: Callable[[Any, Any], Any], *results: Swept) -> Swept:
     values = [result.value for result in results]
     bad = [value for value in values if isinstance(value, BadRow)]
     total = min(bad, key=lambda value: value.row) if bad else reduce(combine, values)
-    return Swept(total, all(result.is_resident for result in results))
+    is_resident = all(result.is_resident for result in results)
+    return Swept(total, is_resident, sum(result.seconds for result in results))

@@ -15,6 +15,8 @@ import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from dtrace._internals import running_key
+
 T = TypeVar("T")
 
 _this_thread = threading.local()
@@ -34,26 +36,39 @@ def local_threads() -> int:
 
 
 def in_worker_task() -> bool:
-    worker = sys.modules.get("distributed.worker")
-    return hasattr(getattr(worker, "thread_state", None), "execution_state")
+    return running_key() is not None
+
+
+class Pool:
+    """Threads that start when first needed, and end when the pool is dropped."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._executor = ThreadPoolExecutor(
+            threads, "dtrace", setattr, (_this_thread, "in_pool", True)
+        )
+
+    def submit(self, fn: Callable[..., T], *args: Any) -> Future[T]:
+        # The context carries NumPy's error state.
+        return self._executor.submit(copy_context().run, _primed, fn, *args)
+
+
+def local_pool() -> Pool:
+    """The pool of `local_threads` threads that this process's fits share."""
+    return _pool(local_threads(), os.getpid())
 
 
 def local_map(fn: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """`[fn(item) for item in items]`, on a pool of threads that outlives the call."""
     items = list(items)
-    if len(items) < 2 or (threads := local_threads()) == 1:
+    if len(items) < 2 or (pool := local_pool()).threads == 1:
         return [fn(item) for item in items]
-    futures = [submit(threads, fn, item) for item in items]
+    futures = [pool.submit(fn, item) for item in items]
     try:
         return [future.result() for future in futures]
     finally:
         for future in futures:
             future.cancel()
-
-
-def submit(threads: int, fn: Callable[..., T], *args: Any) -> Future[T]:
-    # The context carries NumPy's error state.
-    return _pool(threads, os.getpid()).submit(copy_context().run, _primed, fn, *args)
 
 
 def _primed(fn: Callable[..., T], *args: Any) -> T:
@@ -73,9 +88,9 @@ def _prime_blas() -> None:
 
 
 @cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+def _pool(threads: int, process: int) -> Pool:
     """One pool for each size and process, since a forked child inherits no threads."""
-    return ThreadPoolExecutor(threads, "dtrace", setattr, (_this_thread, "in_pool", True))
+    return Pool(threads)
 
 
 class _SerialBlas:

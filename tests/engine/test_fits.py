@@ -26,7 +26,7 @@ def assert_certified(model):
 
 def test_a_worker_dies_in_every_phase_and_only_the_time_changes(cluster, store):
     cluster.add_worker()
-    phases = [("version", 1), ("open", 1), ("labels", 1), ("statistics", 1), ("gradient", 2)]
+    phases = [("parts", 1), ("cache", 1), ("labels", 1), ("statistics", 1), ("gradient", 2)]
     doomed = [cluster.add_worker(plugins=[DiesAtTask(f"dtrace-{name}", n)]) for name, n in phases]
     model = dtrace.LogisticRegression(client=cluster.client).fit(store)
     assert not any(worker.process.is_alive() for worker in doomed)

@@ -17,7 +17,7 @@ from distributed import Status, futures_of
 from benchmarks.processes import DiesAtTask, Processes
 from dtrace._data import as_dataset, write_dataset
 from dtrace._engine import ClusterError, Engine
-from dtrace._engine.link import POLL_SECONDS
+from dtrace._engine.connection import POLL_SECONDS
 from tests.probes import assert_complete, prepare, visit, whole_numbers
 
 X = whole_numbers(240)
@@ -101,14 +101,18 @@ def test_newcomers_get_a_share_by_threads_and_retirees_hand_theirs_back(cluster,
         assert {each.process for each in sweep(engine)} == {second.process.pid}
 
 
+async def arm(plugin, dask_worker):
+    await dask_worker.plugin_add(plugin, name="doom")
+
+
 def test_a_tree_of_many_threads_adds_in_a_fixed_order_and_survives_a_death(cluster, store):
-    for _ in range(4):
-        cluster.add_worker(nthreads=2)
-    cluster.add_worker(nthreads=2, plugins=[DiesAtTask("dtrace-visit-sum", 7)])
+    workers = [cluster.add_worker(nthreads=2) for _ in range(6)]
+    root = min(worker.address for worker in workers)
+    cluster.client.run(arm, DiesAtTask("dtrace-visit", 5), workers=[root])
     with Engine(store, cluster.client) as engine:
         engine.prepare(prepare)
         orders = [tuple(each.start for each in sweep(engine)) for _ in range(10)]
-        assert engine.threads == 8
+        assert engine.threads == 10
     assert len(set(orders[:3])) == len(set(orders[-3:])) == 1
 
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from dtrace._data import as_dataset
 from dtrace._engine import local_map, local_threads
 from dtrace._engine.cache import ChunkCache
-from dtrace._engine.graphs import share_work
+from dtrace._engine.collection import share_work
 from dtrace._engine.placement import assign, split
 from dtrace._engine.reading import read_ahead
 

@@ -10,7 +10,7 @@ import numpy as np
 _ALIGNMENT = 16
 
 
-class Parcel:
+class Pickled:
     """An object pickled once, without copying its arrays.
 
     The scheduler passes it on unopened, and Dask can see its true size.

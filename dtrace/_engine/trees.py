@@ -1,0 +1,49 @@
+"""A model's way out to the workers, and the way of their sums back, with no process a hub.
+
+The workers form a heap: the children of the i-th are those from `FAN_OUT * i + 1` on.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dtrace._engine import worker
+from dtrace._engine.connection import Connection, Watch, identity
+from dtrace._engine.pickled import Pickled
+
+# Each level costs a trip to the scheduler, and each child a model's worth of memory and traffic.
+FAN_OUT = 4
+# A payload this small is about the size of the message that starts a task.
+_TINY_BYTES = 2_000
+
+
+def broadcast(
+    connection: Connection, payload: Pickled, addresses: Sequence[str], watch: Watch
+) -> list[Any]:
+    """For each worker, the argument that brings the payload to a task there."""
+    if not addresses or payload.nbytes <= _TINY_BYTES:
+        return [payload] * len(addresses)
+    sources: list[Any] = connection.deliver("model", [(addresses[0], payload)], watch)
+    if len(addresses) <= FAN_OUT:
+        return sources * len(addresses)
+    for place, address in enumerate(addresses):
+        if place:
+            sources.append(sources[(place - 1) // FAN_OUT])
+        if FAN_OUT * place + 1 < len(addresses):
+            # Under a key of its own, this copy is the only one that the children can fetch.
+            sources[place] = connection.add("model", address, identity, sources[place])
+    return sources
+
+
+def add_up(
+    connection: Connection, name: str, combine: Pickled, terms: Mapping[str, list[Any]]
+) -> list[Any]:
+    """Add up each worker's terms, until few enough are left for the driver to fetch."""
+    is_flat = len(terms) <= FAN_OUT
+    totals: list[Any] = [None] * len(terms)
+    for place, address in reversed(list(enumerate(terms))):
+        children = [] if is_flat else totals[FAN_OUT * place + 1 : FAN_OUT * (place + 1) + 1]
+        first, *others = *terms[address], *children
+        if others:
+            first = connection.add(f"{name}-sum", address, worker.add, combine, first, *others)
+        totals[place] = first
+    return totals if is_flat else totals[:1]
