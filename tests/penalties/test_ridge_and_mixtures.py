@@ -52,7 +52,7 @@ def test_ridge_matches_scikit_learn(n):
 def test_elastic_net_matches_scikit_learn_on_features_of_any_scale(l1_ratio):
     case = make_case("squared")
     case.X *= [1e3, 1, 1, 1e-2, 1]
-    peer = linear_model.ElasticNet(0.1, l1_ratio=l1_ratio, tol=1e-13, max_iter=10**5)
+    peer = linear_model.ElasticNet(0.1, l1_ratio=l1_ratio, tol=1e-11, max_iter=10**5)
     peer = peer if l1_ratio else linear_model.Ridge(0.1 * len(case.X))
     model = case.fit(alpha=0.1, penalty=ElasticNet(l1_ratio), tol=1e-9)
     np.testing.assert_allclose(model.coef_, peer.fit(case.X, case.y).coef_, atol=1e-4)
