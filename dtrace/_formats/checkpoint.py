@@ -22,7 +22,7 @@ from dtrace._formats import archive
 from dtrace._losses import Loss, LossSums
 from dtrace._risks import EmpiricalRisk, Meter, Risk
 from dtrace._risks.empirical import LazyGradient
-from dtrace._solvers import Progress
+from dtrace._solvers import Progress, Unverified
 
 T = TypeVar("T")
 KIND, VERSION = "dtrace checkpoint", 2
@@ -32,12 +32,9 @@ _IDLE_SECONDS = 5.0
 # What follows from the memory at hand, once the data and the settings are the same.
 _SET_BY_MEMORY = {"the model's form", "the use of a sample"}
 _MODULES = ("dtrace._solvers.", "dtrace._risks.", "dtrace._linalg.", "dtrace.penalties.")
-# The classes and the fields that version 1 knew by other names. No later version reuses these.
-_RENAMED_CLASSES = {"Tally": "LossSums"}
-_RENAMED_FIELDS = {
-    "Evaluation": {"tally": "loss_sums"},
-    "BlockState": {"boldness": "step_size", "effort": "correction_factor"},
-}
+# Classes that only earlier versions name. Every evaluation of version 1 holds a Tally.
+_RETIRED = {"Tally"}
+_DROPPED = object()
 
 
 class Checkpoint:
@@ -62,7 +59,7 @@ class Checkpoint:
             self._save(stage="", progress=None)
         return self._finished[stage]
 
-    def resume(self, stage: str, risk: Risk) -> Progress | None:
+    def resume(self, stage: str, risk: Risk) -> Progress | Unverified | None:
         self._risk = risk
         return self._progress if stage == self._stage else None
 
@@ -120,6 +117,8 @@ class Checkpoint:
         while (name := self._entry(len(self._waiting))) in names:
             self._waiting.append(archive.read(self._file(name), KIND, VERSION))
         self._meter.passes, self._meter.rounds = [state, *self._waiting][-1]["spent"]
+        if isinstance(self._progress, Unverified):
+            self._waiting.clear()
 
     def _save(self, stage: str, progress: Any) -> None:
         state = {
@@ -140,9 +139,9 @@ class Checkpoint:
     def _unpack(self, tag: str, fields: dict[str, Any]) -> Any:
         if tag == "LazyGradient":
             return LazyGradient(self._bound_risk, fields["point"])
-        renamed = _RENAMED_FIELDS.get(tag, {})
-        fields = {renamed.get(name, name): value for name, value in fields.items()}
-        return _classes()[_RENAMED_CLASSES.get(tag, tag)](**fields)
+        if tag in _RETIRED or any(value is _DROPPED for value in fields.values()):
+            return _migrate(tag, fields)
+        return _classes()[tag](**fields)
 
     def _bound_risk(self) -> EmpiricalRisk:
         assert isinstance(self._risk, EmpiricalRisk)
@@ -173,6 +172,16 @@ def exit_on_sigterm() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _migrate(tag: str, fields: dict[str, Any]) -> Any:
+    """What is kept of a record that is retired, or that holds one: only the best points.
+
+    Version 1 could certify a wrong answer, so its gradients, gaps and solver states are dropped.
+    """
+    if tag == "Progress":
+        return Unverified(fields["runs"], fields["double"])
+    return fields["best"] if tag == "Run" else _DROPPED
 
 
 def _pack(node: Any) -> tuple[str, Any]:

@@ -2,7 +2,7 @@
 
 from dtrace._solvers.base import AnySolver, Problem, State
 from dtrace._solvers.choice import METHODS, Setting, choose
-from dtrace._solvers.loop import Progress, Solution, solve
+from dtrace._solvers.loop import Progress, Solution, Unverified, solve
 from dtrace._solvers.result import Record, Result
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "Setting",
     "Solution",
     "State",
+    "Unverified",
     "choose",
     "solve",
 ]

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from dtrace._linalg import rank
+from dtrace._linalg import dense, rank
 from dtrace._risks import OutOfPasses, Point
 from dtrace._solvers.base import AnySolver, Problem, S, Solver, State
 from dtrace._solvers.certificate import relative_gap
@@ -16,6 +16,12 @@ from dtrace._solvers.result import Reason, Record
 MAX_STEPS = 100_000
 # A long history is thinned to every other record.
 MAX_RECORDS = 4_000
+# A gap must fall below this share of the best so far to count as progress: rounding moves it less.
+PROGRESS = 0.99
+# Idle steps before float32 is suspected. Fewer would give it up over a rejected step or two.
+SINGLE_PATIENCE = 3
+# A model is given this many times less patience than the data, since the next pass renews it.
+MODEL_IMPATIENCE = 5
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,10 @@ class Solution:
 
 @dataclass(frozen=True)
 class Run:
-    """One problem on its way: where the solver is, and the best point certified so far."""
+    """One problem on its way: where the solver is, and the best point certified so far.
+
+    `lowest` is the least objective yet, and `idle` counts the steps since the last progress.
+    """
 
     state: State
     gap: float
@@ -49,6 +58,14 @@ class Progress:
     double: bool = False
 
 
+@dataclass(frozen=True)
+class Unverified:
+    """A path as an earlier release left it. Its points and histories count, and its gaps do not."""
+
+    solutions: tuple[Solution, ...]
+    double: bool
+
+
 class Monitor(Protocol):
     def record(self, problem: Problem, state: State, gap: float, rank: int) -> Record:
         """Note a new certificate."""
@@ -58,17 +75,22 @@ class Monitor(Protocol):
 
 
 def solve(
-    solver: AnySolver, problems: Sequence[Problem], start: Point | Progress, monitor: Monitor
+    solver: AnySolver,
+    problems: Sequence[Problem],
+    start: Point | Progress | Unverified,
+    monitor: Monitor,
 ) -> list[Solution]:
     """Solve problems on one risk, each warm-started from the one before."""
     risk = problems[0].risk
-    if solver.needs_double or (isinstance(start, Progress) and start.double):
+    if solver.needs_double or (not isinstance(start, Point) and start.double):
         risk.use_double()
-    progress = start if isinstance(start, Progress) else None
-    if progress is None:
-        assert isinstance(start, Point)
+    if isinstance(start, Point):
         progress = Progress((), State(start, risk.evaluate(start)))
         progress = _admit(solver, problems, progress, monitor)
+    elif isinstance(start, Unverified):
+        progress = _verify(solver, problems, start, monitor)
+    else:
+        progress = start
 
     try:
         while len(progress.runs) < len(problems) or _active(progress):
@@ -100,9 +122,27 @@ def improve(solver: Solver[S], problem: Problem, state: State, max_steps: int) -
         gap, objective = relative_gap(problem, current), problem.objective(current)
         idle = 0 if _progressed(problem, objective, lowest, gap, best) else idle + 1
         best, lowest = min(best, gap), min(lowest, objective)
-        if gap <= problem.tol or idle > solver.patience // 5:
+        if gap <= problem.tol or idle > solver.patience // MODEL_IMPATIENCE:
             break
     return current
+
+
+def _verify(
+    solver: AnySolver, problems: Sequence[Problem], old: Unverified, monitor: Monitor
+) -> Progress:
+    """Certify each point afresh, at a pass each, and reopen the problems that fall short."""
+    runs = []
+    for problem, solution in zip(problems, old.solutions, strict=False):
+        point, penalty = solution.point, problem.penalty
+        if penalty.value:
+            W: Any = point.W if penalty.factors else dense(point.W)
+            point = replace(point, norm=penalty.value(W))
+        state = State(point, problem.risk.evaluate(point), counts=solution.counts)
+        state = solver.start(problem, state)
+        run = _begin(problem, state, relative_gap(problem, state), monitor)
+        best = replace(run.best, history=solution.history + run.best.history)
+        runs.append(_settle(replace(run, best=best), solver))
+    return Progress(tuple(runs), state, old.double)
 
 
 def _admit(
@@ -126,7 +166,7 @@ def _advance(
     for (i, run), state in zip(active.items(), states, strict=True):
         problem = problems[i]
         run = _certify(problem, run, state, monitor)
-        if run.idle > min(solver.patience, 3) and problem.risk.use_double():
+        if run.idle > min(solver.patience, SINGLE_PATIENCE) and problem.risk.use_double():
             # Rounding may be what holds the solver back.
             progress = replace(progress, double=True)
             state = solver.start(problem, State(state.point, problem.risk.evaluate(state.point)))
@@ -169,7 +209,7 @@ def _certify(problem: Problem, run: Run, state: State, monitor: Monitor) -> Run:
 
 
 def _progressed(problem: Problem, objective: float, lowest: float, gap: float, best: float) -> bool:
-    return gap < 0.99 * best or objective < lowest - problem.risk.noise(lowest)
+    return gap < PROGRESS * best or objective < lowest - problem.risk.noise(lowest)
 
 
 def _settle(run: Run, solver: AnySolver) -> Run | Solution:

@@ -181,3 +181,16 @@ def test_checkpoints_of_earlier_releases_resume(folder, tmp_path):
     model.fit(np.tile(data["X"], (data["copies"], 1)), np.tile(data["y"], data["copies"]))
     assert model.result_.objective == pytest.approx(settings.result_.objective, rel=settings.tol)
     assert model.result_.history[0].seconds == data["first_seconds"]
+
+
+def test_a_wrong_certificate_of_version_1_is_not_believed(tmp_path):
+    """The release that wrote this finished checkpoint lost y's digits to the weightless rows."""
+    rows = np.arange(40.0)[:, None]
+    X, y = rows % [3, 5, 7], rows % [3, 5, 7] @ [1, -2, 3] + rows[:, 0] % 2
+    y[:4] = 999_999_999_999
+    shutil.copytree(STORED / "miscertified-checkpoint-1", tmp_path / "c")
+    model = dtrace.LinearRegression(0.05, checkpoint=tmp_path / "c").fit(X, y, rows[:, 0] >= 4)
+    expected = dtrace.LinearRegression(0.05).fit(X[4:], y[4:])
+    assert model.result_.certified
+    assert len(model.result_.history) > len(expected.result_.history)
+    np.testing.assert_allclose(model.coef_, expected.coef_, atol=0.01)

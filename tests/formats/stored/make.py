@@ -1,4 +1,4 @@
-"""Write samples of the present model and checkpoint formats: `python -m tests.core.stored.make`.
+"""Write samples of the present model and checkpoint formats: `python -m tests.formats.stored.make`.
 
 Run it once when a format's version rises. The samples of earlier versions stay as they are.
 """
@@ -11,7 +11,7 @@ import numpy as np
 import dtrace
 from dtrace._formats import checkpoint
 from dtrace._formats import model as saved
-from dtrace.penalties import LatentGroup, SparsePlusLowRank, SparseTrace
+from dtrace.penalties import ElasticNet, LatentGroup, SparsePlusLowRank, SparseTrace, TracePlusRidge
 from tests.reference import make_case
 
 HERE = Path(__file__).parent
@@ -23,6 +23,8 @@ CHECKPOINTS = {
     "r1d": ({"solver": "r1d", "tol": 1e-2}, 1, 12),
     "group": ({"penalty": "group"}, 1, 4),
     "sparse-trace": ({"penalty": SparseTrace(0.5)}, 1, 4),
+    "elastic-net": ({"penalty": ElasticNet(0.5)}, 1, 4),
+    "trace-plus-ridge": ({"penalty": TracePlusRidge(2.0)}, 1, 4),
 }
 
 
@@ -56,6 +58,8 @@ def checkpoints():
     case = make_case()
     for kind, (settings, copies, passes) in CHECKPOINTS.items():
         name = f"{checkpoint.VERSION}-{kind}"
+        if (HERE / f"checkpoint-{name}").exists():
+            continue
         data = np.tile(case.X, (copies, 1)), np.tile(case.y, copies)
         model = case.model(alpha=0.05, **settings).fit(*data)
         short = case.model(alpha=0.05, max_passes=passes, **settings)
@@ -73,5 +77,5 @@ def checkpoints():
 
 
 if __name__ == "__main__":
-    models()
     checkpoints()
+    models()
