@@ -1,6 +1,7 @@
 """The list of commands, and how any of them ends: with a result, an error or a signal."""
 
 import os
+import shlex
 import signal
 import sys
 import threading
@@ -12,10 +13,11 @@ from typing import Annotated, Any
 import typer
 
 from dtrace._cli import demo, evaluate, fit, import_, info, path, predict, report, terminal
-from dtrace._cli.command import register
+from dtrace._cli.command import Group, register
 from dtrace._version import __version__
 
 app = typer.Typer(
+    cls=Group,
     add_completion=False,
     rich_markup_mode="rich",
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -58,12 +60,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except Exception as error:
             if os.environ.get("DTRACE_TRACEBACK"):
                 raise
-            terminal.say("error", _describe(error))
+            _explain(error, arguments)
             return getattr(error, "exit_code", 1)
     if status == 128 + signal.SIGINT:
         terminal.say("error", "interrupted")
         return 128 + received[0] if received else status
     return status
+
+
+def _explain(error: Exception, arguments: list[str]) -> None:
+    """One line for each problem and, where flags can settle them all, the command to run."""
+    for problem in getattr(error, "problems", None) or [_describe(error)]:
+        terminal.say("error", problem)
+    if flags := getattr(error, "flags", None):
+        end = arguments.index("--") if "--" in arguments else len(arguments)
+        words = ["dtrace-learn", *arguments[:end], *flags, *arguments[end:]]
+        terminal.say("try", shlex.join(map(terminal.redacted, words)))
 
 
 def _describe(error: Any) -> str:

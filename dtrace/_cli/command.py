@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from dtrace._cli import terminal
 
@@ -16,6 +17,25 @@ Summary = dict[str, Any]
 class _Printing:
     json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")] = False
+
+
+class _PlainSwitches:
+    """A switch takes no value, so its help shows no type."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+
+class Group(_PlainSwitches, TyperGroup):
+    pass
+
+
+class _Command(_PlainSwitches, TyperCommand):
+    pass
 
 
 def register(app: typer.Typer, name: str, run: Callable[..., Summary | None]) -> None:
@@ -45,4 +65,5 @@ def register(app: typer.Typer, name: str, run: Callable[..., Summary | None]) ->
     command.__annotations__ = {flag.name: flag.annotation for flag in flags}
     description, _, example = inspect.cleandoc(run.__doc__ or "").rpartition("\n\n")
     paragraphs = (" ".join(paragraph.split()) for paragraph in description.split("\n\n"))
-    app.command(name, help="\n\n".join(paragraphs), epilog=" ".join(example.split()))(command)
+    epilog = " ".join(example.split())
+    app.command(name, cls=_Command, help="\n\n".join(paragraphs), epilog=epilog)(command)

@@ -59,6 +59,12 @@ class Columns:
     drop_bad_rows: Annotated[
         bool, _cells("--drop-bad-rows", help="Leave out rows with a bad cell that is not filled.")
     ] = False
+    missing: Annotated[
+        list[str] | None, _cells(metavar="TEXT", help="This means no value too, such as -999.")
+    ] = None
+    keep_label: Annotated[
+        list[str] | None, _cells(metavar="TEXT", help="This is a real label, such as N/A.")
+    ] = None
     layer: Annotated[
         str | None,
         _counts(metavar="NAME", help="The features: a layer, embedding or array, or 'raw'."),
@@ -221,7 +227,7 @@ def import_options(
     values = {**asdict(columns), **asdict(files), **asdict(preparation or Preparation())}
     values |= asdict(query or Query(ignore_unknown))
     del values["storage_option"]
-    for name in ("target", "drop", "one_hot"):
+    for name in ("target", "drop", "one_hot", "missing", "keep_label"):
         values[name] = tuple(values[name] or ())
     if values["delimiter"] in ("tab", "\\t"):
         values["delimiter"] = "\t"

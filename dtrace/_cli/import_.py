@@ -63,8 +63,8 @@ def run(
     return {
         **describe_store(dataset),
         "files": len(source.files),
-        "dropped_rows": source.n_read - source.n_rows,
-        "filled_cells": source.filled.total(),
+        "dropped_rows": source.tally.n_read - source.tally.n_rows,
+        "filled_cells": source.tally.filled.total(),
     }
 
 

@@ -13,7 +13,15 @@ from dtrace._cli import terminal
 from dtrace._data import Dataset, StoreError, open_dataset
 from dtrace._data.preprocessing import as_trained, normalized, remembered
 from dtrace._data.signatures import holds_arrays
-from dtrace._importer import Options, Recipe, Source, fingerprint, import_files
+from dtrace._importer import (
+    Decision,
+    Options,
+    Recipe,
+    Source,
+    UndecidedError,
+    fingerprint,
+    import_files,
+)
 
 _STORE_OPTIONS = {
     *("target", "task", "weight", "id", "regression", "missing_targets", "storage_options"),
@@ -149,8 +157,8 @@ def _import(
         source = Source(data, options, progress=progress)
         if not source.recipe.target:
             raise ValueError(f"name the column of {source.files[0].name} to predict, with --target")
-        if options.regression is None:
-            _refuse_quantities(source.first_target())
+        if options.regression is None and (problem := _amounts(source.first_target())):
+            source.refuse_undecided(Decision(problem, ("--regression",)))
         # A passing store records no file times, so a checkpoint still fits a copy of the files.
         origin = fingerprint(source) if is_kept else None
         with suppress(StoreError):
@@ -171,7 +179,9 @@ def _with_purpose(dataset: Dataset, options: Options) -> tuple[Dataset, bool]:
     if regression is None and recipe is not None:
         regression = recipe.regression
     if regression is None:
-        _refuse_quantities(dataset._parts[0].load(features=False).y)
+        with_gaps = dataset._read_as(missing_targets=bool(dataset._target_shape))
+        if problem := _amounts(with_gaps._parts[0].load(features=False).y):
+            raise UndecidedError([Decision(problem, ("--regression",))])
     if regression and recipe is not None and recipe.target_kind == "text":
         raise ValueError(
             f"the target of {dataset._name} was imported as labels: import it with --regression"
@@ -179,14 +189,15 @@ def _with_purpose(dataset: Dataset, options: Options) -> tuple[Dataset, bool]:
     return normalized(dataset, options.normalize, options.log1p or None), bool(regression)
 
 
-def _refuse_quantities(y: np.ndarray | None) -> None:
-    """Stop at once if the first rows' target looks like amounts rather than labels."""
+def _amounts(y: np.ndarray | None) -> str | None:
+    """What to tell the user, if the first rows' target looks like amounts rather than labels."""
     if y is None or y.dtype.kind != "f":
-        return
+        return None
     values = np.unique(y[np.isfinite(y)])
     odd = values[(values != 0) & (values != 1)] if y.ndim > 1 else values[values % 1 != 0]
-    if len(odd) or len(values) > _MOST_DECIMAL_LABELS:
-        raise ValueError(
-            f"the target has numbers such as {(odd if len(odd) else values)[-1]:g}: pass "
-            "--regression to predict them, or --classification if they are labels"
-        )
+    if not len(odd) and len(values) <= _MOST_DECIMAL_LABELS:
+        return None
+    return (
+        f"the target has numbers such as {(odd if len(odd) else values)[-1]:g}: pass "
+        "--regression to predict them, or --classification if they are labels"
+    )

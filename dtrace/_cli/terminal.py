@@ -53,8 +53,12 @@ def plain(text: str, stream: Any) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
+def redacted(text: str) -> str:
+    return redact(text, _secrets)
+
+
 def say(level: str, message: str) -> None:
-    message = redact(re.sub(r"\s*\n\s*", " ", message.strip()), _secrets)
+    message = redacted(re.sub(r"\s*\n\s*", " ", message.strip()))
     print(plain(f"{level}: {message}", sys.stderr), file=sys.stderr, flush=True)
 
 

@@ -15,6 +15,7 @@ from dtrace._importer import limits
 from dtrace._importer.files import File, find_files, require_pyarrow
 from dtrace._importer.labels import Labels
 from dtrace._importer.names import Header, listed
+from dtrace._importer.narrowing import NARROW_TYPES
 from dtrace._importer.npy import ArrayStream
 from dtrace._importer.options import Options
 from dtrace._importer.reader import Piece
@@ -103,11 +104,12 @@ class ArrayReader:
         with self._open() as archive:
             features = archive.features()
             dtype = "float32" if np.can_cast(features.dtype, np.float32) else "float64"
+            narrow = features.dtype.name if features.dtype.name in NARROW_TYPES else None
             if self._is_table(archive, like):
                 from dtrace._importer.tables import plan_table
 
                 recipe = plan_table(self._header(archive, like), self.options, like)
-                return recipe if like else replace(recipe, dtype=dtype)
+                return recipe if like else replace(recipe, dtype=dtype, narrow_type=narrow)
             if features.dtype.kind not in "biuf":
                 raise ValueError(f"{features.name} has dtype {features.dtype}, not real numbers")
             names = None
@@ -125,6 +127,7 @@ class ArrayReader:
                 width,
                 columns=names,
                 dtype=dtype,
+                narrow_type=narrow,
                 target=[target] if target else [],
                 target_kind="number" if has_many else "text",
                 task=options.task or self._usual(archive, "task"),
@@ -245,6 +248,7 @@ class ArrayReader:
     def _parse_table(
         self, positions: dict[str, int], X: Any, _: Any, recipe: Recipe, start: int, done: float
     ) -> Piece:
+        from dtrace._importer.notation import Notation
         from dtrace._importer.tables import table_piece
 
         arrow = require_pyarrow(self.file)
@@ -253,4 +257,4 @@ class ArrayReader:
             name: arrow.array(np.ascontiguousarray(X[fields[at]] if fields else X[:, at]))
             for name, at in positions.items()
         }
-        return table_piece(columns, recipe, ".", partial(self._locate, start), done)
+        return table_piece(columns, recipe, Notation(), partial(self._locate, start), done)

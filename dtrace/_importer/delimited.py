@@ -5,10 +5,11 @@ it refuses is parsed again by Python's slower `csv`, which knows the line of eac
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import pyarrow as pa
@@ -16,9 +17,10 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from dtrace._importer import limits
-from dtrace._importer.dialect import Dialect, detect_decimal, detect_dialect
+from dtrace._importer.dialect import Dialect, detect_dialect
 from dtrace._importer.files import File
 from dtrace._importer.names import Header
+from dtrace._importer.notation import Notation, evident_marks, first_ambiguous
 from dtrace._importer.options import Options
 from dtrace._importer.reader import Piece
 from dtrace._importer.recipe import Recipe
@@ -26,14 +28,15 @@ from dtrace._importer.records import (
     QuoteError,
     Record,
     last_record_end,
+    marking_bare_na,
     parse_records,
     regular_quotes,
 )
+from dtrace._importer.spellings import DOUBTFUL, MISSING, plain_number
 from dtrace._importer.tables import find_columns, numbered_header, plan_table, table_piece
 from dtrace._importer.text import Block, read_blocks
 
-# Common spellings of a missing number, listed only to keep their blocks with the fast parser.
-_MISSING = ["", "NA", "N/A", "n/a", "NULL", "null", "None", "?", "#N/A", "\\N"]
+_MISSING = {"", *MISSING, *DOUBTFUL}
 _TOTAL = r"(?:grand )?totals?:?"
 # Each column costs some microseconds in each block, so wide files get larger blocks.
 _BYTES_A_COLUMN = 1024
@@ -46,30 +49,43 @@ class DelimitedReader:
 
     def plan(self, like: Recipe | None) -> Recipe:
         dialect, header = self._inspect(like)
-        if dialect.lines_above:
-            self.notes.append(
-                f"{self.file.name}: skipped {dialect.lines_above} lines above the header"
-            )
+        notes = list(dialect.notes)
         for at, name in enumerate(header.names):
-            if not name and any(row[at : at + 1] not in ([], [""]) for row in dialect.sample):
-                self.notes.append(f"{self.file.name}: left out column {at + 1}, which has no name")
-        return plan_table(header, self.options, like)
+            if not name and any(dialect.column(at)):
+                notes.append(f"left out column {at + 1}, which has no name")
+        recipe = plan_table(header, self.options, like)
+        cells = {name: dialect.column(header.position(name)) for name in recipe.columns or []}
+        decimal = self.options.decimal or _evident_decimal(cells)
+        is_assumed = not (decimal or recipe.decimal) and dialect.delimiter == ","
+        if is_assumed and (cell := first_ambiguous(chain(*cells.values()), ",")):
+            notes.append(f"read {cell!r} as {cell.replace(',', '')}. If it is not, use --decimal ,")
+        self.notes = [f"{self.file.name}: {note}" for note in notes]
+        return recipe if like else replace(recipe, delimiter=dialect.delimiter, decimal=decimal)
 
     def pieces(self, recipe: Recipe, *, exact: bool) -> Iterator[Callable[[], Piece]]:
         dialect, header = self._inspect(recipe)
         positions = find_columns(header, recipe, self.options, exact)
-        numeric = [positions[name] for name in [*(recipe.columns or []), *recipe.number_columns]]
-        decimal = self.options.decimal or detect_decimal(self.file, dialect, numeric)
+        numeric = [*(recipe.columns or []), *recipe.number_columns]
+        cells = {name: dialect.column(positions[name]) for name in numeric}
+        notation = self._notation(cells, dialect.delimiter, recipe)
+        notations = {name: _own_notation(cells[name], notation) for name in numeric}
         types = dict.fromkeys(positions.values(), pa.string())
-        for at in set(numeric) - {positions[name] for name in recipe.label_columns}:
-            first = "".join(dialect.sample[0][at : at + 1]).lower()
-            types[at] = pa.bool_() if first in ("true", "false") else pa.float64()
+        for name in set(numeric) - set(recipe.label_columns):
+            types[positions[name]] = _parsed_type(cells[name], notations[name])
         parser = _Parser(
-            self.file.name, dialect, len(header.names), decimal, recipe, positions, types
+            self.file.name,
+            dialect,
+            len(header.names),
+            notation.decimal,
+            notations,
+            recipe,
+            positions,
+            types,
         )
         for block in read_blocks(
             self.file,
             self.options.encoding,
+            fallback=recipe.encoding,
             record_end=partial(last_record_end, delimiter=dialect.delimiter),
             skip_lines=dialect.first_line - 1,
             block_bytes=min(
@@ -86,14 +102,47 @@ class DelimitedReader:
         wanted += filter(None, [options.task, options.weight, options.id])
         if recipe is not None:
             wanted += [*(recipe.columns or []), *recipe.number_columns, *recipe.label_columns]
-        no_header = options.no_header or (recipe is not None and recipe.header is not None)
-        dialect = detect_dialect(self.file, options, wanted, no_header)
+        dialect = detect_dialect(self.file, options, wanted, recipe)
         if dialect.names is not None:
             return dialect, Header(dialect.names, self.file.name)
         width = dialect.width
         if not any(cell for row in dialect.sample for cell in row[width - 1 :]):
             width -= 1  # A delimiter ends each line.
         return dialect, numbered_header(width, self.file.name, recipe)
+
+    def _notation(self, cells: dict[str, list[str]], delimiter: str, recipe: Recipe) -> Notation:
+        """As the user says, or the numbers show, or training found, or the delimiter suggests."""
+        trained = recipe.decimal if delimiter == recipe.delimiter else None
+        if decimal := self.options.decimal or _evident_decimal(cells) or trained:
+            return Notation.stated(decimal)
+        # Those who write decimal commas put semicolons between fields, and points in thousands.
+        doubted = {",": "", ";": ".,"}.get(delimiter, ",")
+        if cell := first_ambiguous(chain(*cells.values()), doubted):
+            raise ValueError(
+                f"{self.file.name}: {cell!r} may have a decimal mark or a thousands separator. "
+                "Name the decimal mark: --decimal . or --decimal ,"
+            )
+        return Notation(".", doubted)
+
+
+def _evident_decimal(cells: dict[str, list[str]]) -> str | None:
+    marks = sum(map(evident_marks, cells.values()), Counter[str]())
+    return max(".,", key=marks.__getitem__) if marks else None
+
+
+def _own_notation(cells: list[str], usual: Notation) -> Notation:
+    """Where a column shows the other decimal mark, that mark is not taken for thousands."""
+    others = evident_marks(cells).keys() - {usual.decimal}
+    return replace(usual, doubted=usual.doubted + "".join(others))
+
+
+def _parsed_type(cells: list[str], notation: Notation) -> Any:
+    """Text, for a column that pyarrow would refuse or might misread as numbers."""
+    present = [cell for cell in cells if cell not in _MISSING]
+    if present and all(cell.lower() in ("true", "false") for cell in present):
+        return pa.bool_()
+    is_plain = all(map(re.compile(plain_number(notation.decimal)).fullmatch, present))
+    return pa.float64() if is_plain and notation.decimal not in notation.doubted else pa.string()
 
 
 @dataclass(frozen=True)
@@ -102,18 +151,30 @@ class _Parser:
     dialect: Dialect
     n_named: int
     decimal: str
+    notations: dict[str, Notation]
     recipe: Recipe
     positions: dict[str, int]
     types: dict[int, Any]
 
     def parse(self, block: Block) -> Piece:
+        piece = self._parse(block)
+        names = self.recipe.label_roles.values()
+        names_with_na = [name for name in names if "NA" in piece.labels[name].values]
+        if not (names_with_na and self.dialect.quotes_text) or "NA" in self.recipe.kept_labels:
+            return piece
+        # Neither parser tells whether a cell had quotes, so the bare ones are marked for them.
+        marked = replace(block, data=marking_bare_na(block.data, self.dialect.delimiter))
+        labels = self._parse(marked).labels
+        return replace(piece, labels=piece.labels | {name: labels[name] for name in names_with_na})
+
+    def _parse(self, block: Block) -> Piece:
         broken: dict[int, str] = {}
         cells = self._parse_quickly(block)
         if cells is None:
             cells, broken = self._parse_carefully(block)
         columns = {name: cells[at] for name, at in self.positions.items()}
         locate = partial(self._locate, block)
-        piece = table_piece(columns, self.recipe, self.decimal, locate, block.done)
+        piece = table_piece(columns, self.recipe, self.notations, locate, block.done)
         return replace(piece, broken=broken)
 
     def _parse_quickly(self, block: Block) -> dict[int, Any] | None:
@@ -140,7 +201,7 @@ class _Parser:
                     check_utf8=False,
                     column_types={str(at): kind for at, kind in types.items()},
                     include_columns=[str(at) for at in types],
-                    null_values=_MISSING,
+                    null_values=sorted(_MISSING),
                     decimal_point=self.decimal,
                 ),
             )

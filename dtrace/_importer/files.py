@@ -18,6 +18,7 @@ import fsspec
 from dtrace._redaction import redact
 
 _SVMLIGHT_LINE = re.compile(rb"[-+.,\deE]*([ \t]+(qid|\d+):[-+.\w]+)+\s*(#.*)?")
+_ARFF_START = re.compile(rb"(?i)(\xef\xbb\xbf)?(\s|%[^\r\n]*[\r\n])*@relation\s")
 _SVMLIGHT_SUFFIXES = {".svm", ".svmlight", ".libsvm"}
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook: save it as CSV",
@@ -91,7 +92,10 @@ class File:
             if magic.startswith(signature):
                 raise ValueError(f"{self.name} is {what}")
         with self.decompressed() as (content, _):
-            lines = content.read(2**16).splitlines()[:20]
+            start = content.read(2**16)
+        if ".arff" in suffixes or _ARFF_START.match(start):
+            return "arff"
+        lines = start.splitlines()[:20]
         # The last field may have been cut short by the read.
         fields = (b" ".join(line.split(b" ")[:100]) for line in lines)
         if suffixes & _SVMLIGHT_SUFFIXES or any(map(_SVMLIGHT_LINE.fullmatch, fields)):

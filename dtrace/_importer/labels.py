@@ -1,12 +1,14 @@
 """Columns of labels: kept as typed, and as numbers only where that loses nothing."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from dtrace._importer.names import cleaned
 from dtrace._importer.recipe import Kind
+from dtrace._importer.spellings import ANY_NUMBER, GROUPED
 
 # Only spellings that are written back the same: not 007, +1 or -0.
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -37,8 +39,31 @@ class Labels:
             texts = (v.decode() if isinstance(v, bytes) else str(v) for v in values.tolist())
             values = np.array([cleaned(text) for text in texts], dtype=object)
             present = values != ""
-        renumbered = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
-        return cls(values[present], renumbered[codes])
+        return cls(values, codes)._only(present)
+
+    @property
+    def count(self) -> int:
+        """How many rows have a label."""
+        return int(np.count_nonzero(self.codes >= 0))
+
+    @property
+    def are_numbers(self) -> bool:
+        """Whether there are labels, and all are numbers or truth values, however spelled."""
+        texts = self.texts()
+        return bool(texts) and all(ANY_NUMBER.fullmatch(t) or t.lower() in _BOOLEANS for t in texts)
+
+    def without(self, texts: Collection[str]) -> "Labels":
+        """The same, with no label for the rows that had one of these."""
+        return self._only(np.array([text not in texts for text in self.texts()], bool))
+
+    def with_digits(self) -> np.ndarray:
+        """Whether each row's label has a digit in it."""
+        found = [any(map(str.isdigit, text)) for text in self.texts()]
+        return np.array([*found, False])[self.codes]
+
+    def _only(self, kept: np.ndarray) -> "Labels":
+        renumbered = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+        return Labels(self.values[kept], renumbered[self.codes])
 
     @staticmethod
     def kind_of(values: np.ndarray) -> Kind:
@@ -50,9 +75,9 @@ class Labels:
             return _KINDS[self.values.dtype.kind]
         if all(map(_INTEGER.fullmatch, self.values)):
             return "integer"
-        if decimals and all(map(_DECIMAL.fullmatch, self.values)):
-            has_fraction = any(re.search(r"[.,][0-9]", text) for text in self.values)
-            return "number" if has_fraction else "text"
+        if decimals and all(_DECIMAL.fullmatch(t) or GROUPED.fullmatch(t) for t in self.values):
+            has_marks = any(re.search(r"[.,][0-9]", t) or GROUPED.fullmatch(t) for t in self.values)
+            return "number" if has_marks else "text"
         return "text"
 
     def texts(self) -> list[str]:

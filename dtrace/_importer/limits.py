@@ -10,3 +10,5 @@ MAX_LABELS = 1_000_000
 MAX_LINE_BYTES = 32 * 2**20
 
 BLOCK_BYTES = 4 * 2**20
+# An import that has to stop reads this many blocks for all its reasons, which takes seconds.
+CENSUS_BLOCKS = 50

@@ -24,6 +24,8 @@ class Options:
 
     drop_bad_rows: bool = False
     fill: float | Literal["mean"] | None = None
+    missing: tuple[str, ...] = ()
+    keep_label: tuple[str, ...] = ()
     ignore_unknown: bool = False
     missing_targets: str | None = None
     dtype: str | None = None

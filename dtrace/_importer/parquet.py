@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 from dtrace._importer import limits
 from dtrace._importer.files import File
 from dtrace._importer.names import Header
+from dtrace._importer.notation import Notation
 from dtrace._importer.options import Options
 from dtrace._importer.reader import Piece
 from dtrace._importer.recipe import Recipe
@@ -23,7 +24,8 @@ from dtrace._importer.tables import find_columns, plan_table, table_piece
 # A Parquet column, with the position within its lists and their length, if it has lists.
 Field = tuple[str, int | None, int]
 
-_NARROW = {"bool", "int8", "uint8", "int16", "uint16", "halffloat", "float"}
+_NARROW = {"bool": "uint8", "int8": "int8", "uint8": "uint8", "halffloat": "float16"}
+_FLOAT32 = {*_NARROW, "int16", "uint16", "float"}
 
 
 class ParquetReader:
@@ -41,9 +43,11 @@ class ParquetReader:
         types = [
             schema.field(fields[header.position(name)][0]).type for name in recipe.columns or []
         ]
-        if like is None and all(str(getattr(t, "value_type", t)) in _NARROW for t in types):
-            return replace(recipe, dtype="float32")
-        return recipe
+        kinds = {str(getattr(each, "value_type", each)) for each in types}
+        if like is not None or not kinds <= _FLOAT32:
+            return recipe
+        narrow = _NARROW.get(kinds.pop()) if len(kinds) == 1 else None
+        return replace(recipe, dtype="float32", narrow_type=narrow)
 
     def pieces(self, recipe: Recipe, *, exact: bool) -> Iterator[Callable[[], Piece]]:
         with self._open() as parquet:
@@ -106,7 +110,9 @@ class ParquetReader:
             cell = columns[name][row].as_py() if name else None
             return f"{self.file.name}, row {start + row + 1}", "" if cell is None else str(cell)
 
-        piece = table_piece(columns, recipe, self.options.decimal or ".", locate, done)
+        piece = table_piece(
+            columns, recipe, Notation.stated(self.options.decimal or recipe.decimal), locate, done
+        )
         return replace(piece, broken=broken)
 
 

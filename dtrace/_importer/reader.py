@@ -18,7 +18,8 @@ class Piece:
     """Some rows as they were read, with NaN for each cell that is not a number.
 
     `X` holds the recipe's numeric inputs and belongs to the piece. `y` is the target where that
-    is numeric. `broken` gives the reason for each row that is wrong as a whole.
+    is numeric. `broken` gives the reason for each row that is wrong as a whole. For each column
+    that should be numeric, `texts` has the cells that are neither numbers nor marked as missing.
     """
 
     X: Any
@@ -29,6 +30,7 @@ class Piece:
     labels: dict[str, Labels] = field(default_factory=dict)
     broken: dict[int, str] = field(default_factory=dict)
     unknown_features: int = 0
+    texts: dict[str, Labels] = field(default_factory=dict)
 
 
 class Reader(Protocol):

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
-VERSION = 1
+from dtrace._importer.spellings import DOUBTFUL, MISSING
+
+VERSION = 2
 
 Kind = Literal["text", "integer", "number", "boolean"]
 
@@ -16,7 +18,15 @@ class Recipe:
     `columns` names the numeric inputs, and is None where they go by position. `header` lists
     the columns of a source that has no names of its own, and `header_target` those of them that a
     file to predict may lack. `fill` is one number for all inputs, or one for each. `labels` are the
-    label numbers of a multi-label svmlight file.
+    label numbers of a multi-label svmlight file. Dense features are read as `dtype`, and stored as
+    `narrow_type` if there is one.
+
+    `missing` are more spellings of no value, and `kept_labels` usual ones that are labels here.
+    `numbered_roles` has "target" or "task" if those labels are numbers, among which NA is none.
+    With `has_gaps`, entries of a matrix of targets may be missing.
+
+    The last four fields tell how the training files were written. They settle what another file
+    leaves open.
     """
 
     width: int
@@ -24,6 +34,7 @@ class Recipe:
     levels: dict[str, list[str]] = field(default_factory=dict)
     fill: float | list[float] | None = None
     dtype: str = "float64"
+    narrow_type: str | None = None
 
     target: list[str] = field(default_factory=list)
     target_kind: Kind = "text"
@@ -31,13 +42,22 @@ class Recipe:
     task: str | None = None
     task_kind: Kind = "text"
     weight: str | None = None
-    has_gaps: bool = False
     id: str | None = None
+
+    missing: list[str] = field(default_factory=list)
+    kept_labels: list[str] = field(default_factory=list)
+    numbered_roles: list[str] = field(default_factory=list)
+    has_gaps: bool = False
 
     header: list[str] | None = None
     header_target: list[str] = field(default_factory=list)
     index_base: int | None = None
     labels: list[int] | None = None
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    skip_rows: int | None = None
 
     @property
     def n_features(self) -> int:
@@ -62,6 +82,15 @@ class Recipe:
         target = [] if self.target_kind == "number" else self.target
         return list(dict.fromkeys([*target, *filter(None, [self.task, self.id]), *self.levels]))
 
+    @property
+    def label_roles(self) -> dict[str, str]:
+        """The columns of the target, if it holds labels, and of the task."""
+        target = self.target[0] if self.target and self.target_kind != "number" else None
+        return {role: name for role, name in (("target", target), ("task", self.task)) if name}
+
+    def input_name(self, column: int) -> str:
+        return self.columns[column] if self.columns else str(column + (self.index_base or 0))
+
     def for_prediction(self) -> "Recipe":
         """The same features and tasks, from a file that need have nothing else."""
         return replace(self, target=[], target_kind="text", weight=None, id=None)
@@ -76,9 +105,11 @@ class Recipe:
     def from_json(cls, stored: Mapping[str, Any]) -> "Recipe":
         content = dict(stored)
         version = content.pop("version", None)
-        if version != VERSION:
+        if version == 1:  # Any text was a label then, so the model may have it as a class.
+            content["kept_labels"] = sorted(MISSING | DOUBTFUL)
+        elif version != VERSION:
             raise ValueError(
-                f"the import recipe has format version {version}, and this dtrace reads version "
+                f"the import recipe has format version {version}, and this dtrace reads up to "
                 f"{VERSION}: upgrade dtrace-learn"
             )
         return cls(**{**content, "levels": dict(content["levels"])})

@@ -49,6 +49,15 @@ def regular_quotes(data: bytes, delimiter: str) -> np.ndarray | None:
     return quotes if is_edge[characters.take(neighbours, mode="clip")].all() else None
 
 
+def marking_bare_na(data: bytes, delimiter: str) -> bytes:
+    """The same records, with \\N for each field that is NA without quotes."""
+    edge = rb"[^\r\n" + re.escape(delimiter.encode()) + rb"]"
+    pieces = data.split(b'"')
+    bare = re.compile(rb"(?<!" + edge + rb")NA(?!" + edge + rb")")
+    pieces[::2] = [bare.sub(rb"\\N", piece) if b"NA" in piece else piece for piece in pieces[::2]]
+    return b'"'.join(pieces)
+
+
 def last_record_end(data: bytes, delimiter: str) -> int:
     """The position after the last line end that is outside quotes, or 0 if there is none."""
     quotes = regular_quotes(data, delimiter)

@@ -1,12 +1,13 @@
 """Files as one stream of encoded rows."""
 
 import os
-from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,11 +15,16 @@ from scipy import sparse
 
 from dtrace._importer import limits
 from dtrace._importer.batches import Batch, Encoder, KindError
+from dtrace._importer.decisions import Census, Decision, UndecidedError
+from dtrace._importer.faults import BadCellError
 from dtrace._importer.files import File, find_files, require_pyarrow
-from dtrace._importer.names import folded, listed
+from dtrace._importer.missing import without_missing
+from dtrace._importer.names import cleaned, listed
 from dtrace._importer.options import Options
 from dtrace._importer.reader import Piece, Reader
-from dtrace._importer.recipe import Kind, Recipe
+from dtrace._importer.recipe import Recipe
+from dtrace._importer.spellings import DOUBTFUL
+from dtrace._importer.tally import Tally, lookalikes
 
 T = TypeVar("T")
 # Called with the name of a stage and the share of it that is done.
@@ -26,6 +32,8 @@ Progress = Callable[[str, float], None]
 
 # More would outrun the one thread that reads and the one that writes.
 _THREADS = min(os.cpu_count() or 1, 4)
+# In a handful of rows to predict for, a few words may outnumber the numbers by chance.
+_FEWEST_TEXTS = 5
 
 
 class Source:
@@ -41,11 +49,7 @@ class Source:
     ) -> None:
         self.files = find_files(patterns, options.storage_options)
         self.options, self._progress, self._like = options, progress, like
-        self.n_read = self.n_rows = 0
-        self.filled: Counter[str] = Counter()
-        self._first_fault: str | None = None
-        self._first_filled: str | None = None
-        self._unknown_features = 0
+        self.tally = Tally()
 
         if options.layer or options.fill_missing_chunks or options.align_features:
             raise ValueError(
@@ -56,45 +60,48 @@ class Source:
         if len(self.files) > 1 and any(name and name.endswith(".npy") for name in roles):
             raise ValueError("a separate .npy file goes with one file of features, not several")
         first = self._reader(self.files[0])
-        self.recipe = first.plan(like)
+        self.recipe = _with_options(first.plan(like), options)
         self._notes = first.notes
         if like is None:
-            dtype = options.dtype or self.recipe.dtype
-            self.recipe = replace(self.recipe, dtype=dtype, regression=options.regression)
+            self.recipe = _with_training_options(self.recipe, options)
             self._choose_kinds()
         elif self.recipe.n_features != like.n_features:
             raise ValueError(
                 f"{self.files[0].name} has {self.recipe.n_features:,} features, and the model has "
                 f"{like.n_features:,}: name the other columns with --drop"
             )
-        if isinstance(options.fill, float):
-            self.recipe = replace(self.recipe, fill=options.fill)
         self._needs_survey = like is None and bool(self.recipe.levels or options.fill == "mean")
 
     def batches(self) -> Iterator[Batch]:
         """Encoded rows in the files' order. `recipe` is final once the first has been given."""
         if self._needs_survey:
             self._survey()
-        self.n_read = self.n_rows = self._unknown_features = 0
-        self.filled, self._first_fault = Counter(), None
-        encoder = Encoder(self.recipe, self.options)
-
-        def encode(piece: Piece) -> tuple[Batch, int]:
-            return encoder.encode(piece), piece.unknown_features
-
-        for batch, unknown_features in self._map(encode, self.recipe, "reading"):
-            rows = batch.rows + self.n_read
-            self.n_read += batch.n_read
-            self.n_rows += len(rows)
-            self.filled += batch.filled
-            self._unknown_features += unknown_features
-            if batch.first_fault and not self._first_fault:
-                self._first_fault = batch.first_fault()
-            if batch.first_filled and not self._first_filled:
-                self._first_filled = batch.first_filled()
-            if len(rows):
-                yield replace(batch, rows=rows)
+        tally = self.tally = Tally()
+        encode = Encoder(self.recipe, self.options).encode
+        try:
+            for batch, more in self._map(encode, self.recipe, "reading"):
+                first_row = tally.n_read
+                tally.add(more)
+                if not first_row and tally.mostly_text():
+                    self._refuse_text(is_final=False)
+                if len(batch.rows):
+                    yield replace(batch, rows=batch.rows + first_row)
+        except BadCellError:
+            if self._like is None:
+                self.refuse_undecided()
+            raise
         self._check_outcome()
+
+    def refuse_undecided(self, *known: Decision, keeps_rows: bool = False) -> None:
+        """Raise UndecidedError if anything stands in the way of training on the first blocks."""
+        options = replace(self.options, drop_bad_rows=False) if keeps_rows else self.options
+        census = Census(self.recipe, options)
+        pieces = self._map(lambda piece: piece, self.recipe, "checking the columns")
+        with closing(pieces):
+            for piece in islice(pieces, limits.CENSUS_BLOCKS):
+                census.add(piece)
+        if decisions := [*census.decisions(), *known]:
+            raise UndecidedError(decisions) from None
 
     def first_target(self) -> np.ndarray | None:
         """The target in the first rows, where it is numeric."""
@@ -116,17 +123,9 @@ class Source:
     @property
     def notes(self) -> list[str]:
         """What was done to the data that the user should know of."""
-        notes = list(self._notes)
-        if self._first_fault:
-            dropped = f"{self.n_read - self.n_rows:,} of {self.n_read:,} rows"
-            notes.append(f"dropped {dropped}; the first was {self._first_fault}")
-        if self.filled:
-            first = f"; the first was {self._first_filled}" if self._first_filled else ""
-            notes.append(f"filled {self.filled.total():,} cells in {listed(self.filled)}{first}")
-        if self._unknown_features:
-            notes.append(
-                f"left out {self._unknown_features:,} values of features new since training"
-            )
+        notes = [*self._notes, *self.tally.changes()]
+        if self._like is None and self.tally.labels:
+            notes += self.tally.doubts(self.recipe.target[0], self.recipe.kept_labels)
         return notes
 
     @property
@@ -137,22 +136,23 @@ class Source:
         recipe = self.recipe
         if len(recipe.target) > 1 or (recipe.target and self.options.regression):
             recipe = replace(recipe, target_kind="number")
-        kinds: dict[str, Kind] = {}
-        target = recipe.target[0] if recipe.target and recipe.target_kind != "number" else None
-        if target or recipe.task:
-            labels = self._first_piece(recipe).labels
-            if target:
-                kinds["target_kind"] = labels[target].kind(decimals=self._allows_decimals)
-            if recipe.task:
-                kinds["task_kind"] = labels[recipe.task].kind(decimals=False)
-        self.recipe = replace(recipe, **kinds)  # type: ignore[arg-type]
+        first = self._first_piece(recipe).labels if recipe.label_roles else {}
+        for role, name in recipe.label_roles.items():
+            labels, plain = first[name], first[name].without(DOUBTFUL - set(recipe.kept_labels))
+            if plain.are_numbers:
+                labels = plain
+                recipe = replace(recipe, numbered_roles=[*recipe.numbered_roles, role])
+            decimals = role == "target" and self._allows_decimals
+            kind: Any = {f"{role}_kind": labels.kind(decimals=decimals)}
+            recipe = replace(recipe, **kind)
+        self.recipe = recipe
 
     def _first_piece(self, recipe: Recipe) -> Piece:
         for file in self.files:
             jobs: Any = self._reader(file).pieces(recipe, exact=False)
             with closing(jobs):
                 for job in jobs:
-                    return job()
+                    return without_missing(job(), recipe)
         raise ValueError(f"{self.files[0].name} has no rows")
 
     def _survey(self) -> None:
@@ -161,7 +161,7 @@ class Source:
         wanted = replace(recipe, target=[], task=None, weight=None, id=None, target_kind="text")
         if not wants_means:
             wanted = replace(wanted, width=0, columns=[])
-        levels: dict[str, set[str]] = {name: set() for name in recipe.levels}
+        levels = {name: set(known) for name, known in recipe.levels.items()}
         sums, counts = np.zeros(wanted.width), np.zeros(wanted.width)
         for piece in self._map(lambda piece: piece, wanted, "surveying", exact=False):
             for name, seen in levels.items():
@@ -175,39 +175,43 @@ class Source:
                 more_sums, more_counts = _finite_sums(piece.X)
                 sums, counts = sums + more_sums, counts + more_counts
         for name, seen in levels.items():
-            self._note_lookalikes(name, seen)
+            self._notes += lookalikes(name, seen)
         # A column without any number has no mean, and is refused when all of it has been filled.
         fill = (sums / np.maximum(counts, 1)).tolist() if wants_means else recipe.fill
         ordered = {name: sorted(seen) for name, seen in levels.items()}
         self.recipe, self._needs_survey = replace(recipe, levels=ordered, fill=fill), False
 
-    def _note_lookalikes(self, name: str, levels: set[str]) -> None:
-        spellings = defaultdict(list)
-        for level in sorted(levels):
-            spellings[folded(level).rstrip(".")].append(level)
-        if alike := next((group for group in spellings.values() if len(group) > 1), None):
-            self._notes.append(f"column {name!r} has {listed(alike)}, which count as different")
+    def _refuse_text(self, *, is_final: bool) -> None:
+        """Neither filling nor dropping rows is the way to deal with a column of text."""
+        if self._like is None:
+            self.refuse_undecided()
+        fewest = 1 if self._like is None else _FEWEST_TEXTS
+        names = [name for name in self.tally.mostly_text() if self.tally.texts[name] >= fewest]
+        if names and is_final:
+            remedy = (
+                "use --one-hot or --drop" if self._like is None else "it had numbers in training"
+            )
+            raise ValueError(f"column {listed(names)} is mostly text, and is not filled: {remedy}")
 
     def _check_outcome(self) -> None:
-        if not self.n_rows:
-            reason = (
-                f" left: the first bad one was {self._first_fault}" if self._first_fault else ""
-            )
+        tally = self.tally
+        if tally.mostly_text():
+            self._refuse_text(is_final=True)
+        hollow = [name for name in tally.absent if not tally.numbers_in(name)]
+        if self._like is None and tally.n_read and (hollow or not tally.n_rows):
+            self.refuse_undecided(keeps_rows=not tally.n_rows)
+        if not tally.n_rows:
+            reason = f" left: the first bad one was {tally.first_fault}" if tally.n_read else ""
             raise ValueError(f"{self.files[0].name} has no rows{reason}")
-        hollow = [name for name, count in self.filled.items() if count >= self.n_read]
-        if hollow and self._like is None:
-            raise ValueError(
-                f"there is no number in column {listed(hollow)}: use --one-hot or --drop"
-            )
 
     def _map(
         self, convert: Callable[[Piece], T], recipe: Recipe, stage: str, exact: bool = True
-    ) -> Iterator[T]:
+    ) -> Generator[T, None, None]:
         """`convert` of each piece, in order, with a few being parsed ahead on other threads."""
         total = sum(file.size for file in self.files) or 1
 
         def run(job: Callable[[], Piece], before: int, size: int) -> tuple[T, float]:
-            piece = job()
+            piece = without_missing(job(), recipe)
             return convert(piece), (before + piece.done * size) / total
 
         def jobs() -> Iterator[Callable[[], tuple[T, float]]]:
@@ -232,6 +236,11 @@ class Source:
                 from dtrace._importer.svmlight import SvmlightReader
 
                 return SvmlightReader(file, self.options, self.files)
+            case "arff":
+                require_pyarrow(file)
+                from dtrace._importer.arff import ArffReader
+
+                return ArffReader(file, self.options)
             case "parquet":
                 require_pyarrow(file)
                 from dtrace._importer.parquet import ParquetReader
@@ -242,6 +251,30 @@ class Source:
                 from dtrace._importer.delimited import DelimitedReader
 
                 return DelimitedReader(file, self.options)
+
+
+def _with_options(recipe: Recipe, options: Options) -> Recipe:
+    return replace(
+        recipe,
+        missing=[*recipe.missing, *map(cleaned, options.missing)],
+        kept_labels=[*recipe.kept_labels, *map(cleaned, options.keep_label)],
+        fill=options.fill if isinstance(options.fill, float) else recipe.fill,
+    )
+
+
+def _with_training_options(recipe: Recipe, options: Options) -> Recipe:
+    if options.dtype == "float16":
+        recipe = replace(recipe, dtype="float32", narrow_type="float16")
+    elif options.dtype is not None:
+        recipe = replace(recipe, dtype=options.dtype, narrow_type=None)
+    return replace(
+        recipe,
+        regression=options.regression,
+        has_gaps=options.missing_targets == "ignore",
+        decimal=options.decimal or recipe.decimal,
+        encoding=options.encoding,
+        skip_rows=options.skip_rows,
+    )
 
 
 def _run_ahead(jobs: Iterator[Callable[[], T]]) -> Iterator[T]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from dtrace._data import DatasetWriter
 from dtrace._importer.batches import KindError
+from dtrace._importer.narrowing import narrowed
 from dtrace._importer.recipe import Recipe
 from dtrace._importer.source import Source
 
@@ -22,7 +23,8 @@ def import_files(
                 path, overwrite=overwrite, storage_options=storage_options
             ) as writer:
                 for batch in source.batches():
-                    writer.append(batch.X, batch.y, batch.weight, batch.task, ids=batch.ids)
+                    X = narrowed(batch.X, source.recipe, may_round=source.options.dtype is not None)
+                    writer.append(X, batch.y, batch.weight, batch.task, ids=batch.ids)
                 writer.feature_names = source.recipe.feature_names
                 recipe = _portable(source.recipe).to_json()
                 writer.attributes.update(recipe=recipe, origin=origin, notes=source.notes)

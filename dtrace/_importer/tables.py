@@ -10,11 +10,13 @@ import pyarrow.compute as pc
 
 from dtrace._importer.labels import Labels
 from dtrace._importer.names import Header, listed
+from dtrace._importer.notation import Notation
 from dtrace._importer.options import Options
 from dtrace._importer.reader import Locate, Piece
 from dtrace._importer.recipe import Recipe
+from dtrace._importer.spellings import DOUBTFUL, MISSING
 
-_NUMBER = r"^[-+]?([0-9]+D?[0-9]*|D[0-9]+)([eE][-+]?[0-9]+)?$"
+_NO_NUMBER = pa.array([text.lower() for text in ("", "inf", "-inf", *MISSING, *DOUBTFUL)])
 
 
 def plan_table(header: Header, options: Options, like: Recipe | None) -> Recipe:
@@ -87,16 +89,22 @@ def find_columns(header: Header, recipe: Recipe, options: Options, exact: bool) 
 
 
 def table_piece(
-    columns: Mapping[str, Any], recipe: Recipe, decimal: str, locate: Locate, done: float
+    columns: Mapping[str, Any],
+    recipe: Recipe,
+    notation: Notation | Mapping[str, Notation],
+    locate: Locate,
+    done: float,
 ) -> Piece:
-    """A piece from Arrow arrays, keyed by the recipe's names."""
-    count = len(next(iter(columns.values())))
+    """A piece from Arrow arrays, keyed by the recipe's names, as the notations may be."""
+    count, texts = len(next(iter(columns.values()))), {}
 
     def matrix(names: Sequence[str], dtype: str) -> np.ndarray:
         transposed = np.empty((len(names), count), dtype)
-        with np.errstate(over="ignore"):
-            for row, name in zip(transposed, names, strict=True):
-                row[:] = _numbers(columns[name], decimal)
+        for row, name in zip(transposed, names, strict=True):
+            own = notation if isinstance(notation, Notation) else notation[name]
+            row[:], unread = as_numbers(columns[name], own, dtype)
+            if unread is not None:
+                texts[name] = unread
         return np.ascontiguousarray(transposed.T)
 
     y = matrix(recipe.target, "float64") if recipe.target_kind == "number" else None
@@ -107,26 +115,28 @@ def table_piece(
         y=y[:, 0] if y is not None and y.shape[1] == 1 else y,
         weight=matrix([recipe.weight], "float64")[:, 0] if recipe.weight else None,
         labels={name: _labels(columns[name]) for name in recipe.label_columns},
+        texts=texts,
     )
 
 
-def _numbers(column: Any, decimal: str) -> np.ndarray:
-    kind = column.type
+def as_numbers(column: Any, notation: Notation, dtype: str) -> tuple[np.ndarray, Labels | None]:
+    """The values, NaN where there is none; and the cells, if any, that hold something else."""
+    kind, numbers = column.type, column
+    is_unread: Any = np.False_
     if not (pa.types.is_floating(kind) or pa.types.is_integer(kind)):
         if not (pa.types.is_boolean(kind) or pa.types.is_decimal(kind)):
-            column = _number_text(column, decimal)
-        column = pc.cast(column, pa.float64())
-    return column.to_numpy(zero_copy_only=False)
-
-
-def _number_text(column: Any, decimal: str) -> Any:
-    """The cells that are numbers, in Arrow's spelling, and null for the rest."""
-    text = pc.utf8_lower(pc.utf8_trim_whitespace(_as_text(column)))
-    text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
-    for word, digit in (("true", "1"), ("false", "0")):
-        text = pc.if_else(pc.equal(text, word), digit, text)
-    is_number = pc.match_substring_regex(text, _NUMBER.replace("D", f"[{decimal}]"))
-    return pc.if_else(is_number, pc.replace_substring(text, ",", "."), None)
+            text = pc.utf8_lower(pc.utf8_trim_whitespace(_as_text(column))).fill_null("")
+            numbers = notation.respelled(text)
+            is_unread = np.asarray(pc.and_not(numbers.is_null(), pc.is_in(text, _NO_NUMBER)))
+        numbers = pc.cast(numbers, pa.float64())
+    exact = numbers.to_numpy(zero_copy_only=False)
+    with np.errstate(over="ignore"):
+        values = exact.astype(dtype, copy=False)
+    if values.itemsize < exact.itemsize:
+        is_unread = is_unread | (np.isinf(values) & np.isfinite(exact))
+    if not is_unread.any():
+        return values, None
+    return values, _labels(pc.if_else(is_unread, _as_text(column), None))
 
 
 def _labels(column: Any) -> Labels:

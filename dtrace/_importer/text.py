@@ -41,13 +41,17 @@ def read_blocks(
     file: File,
     encoding: str | None,
     *,
+    fallback: str | None = None,
     record_end: Callable[[bytes], int] = last_line_end,
     skip_lines: int = 0,
     block_bytes: int | None = None,
 ) -> Iterator[Block]:
+    """Without an `encoding`, the file is in the `fallback` if its first accents are not UTF-8."""
     with file.decompressed() as (content, raw):
         line, pending = 1, b""
-        chunks = _as_utf8(content, encoding, block_bytes or limits.BLOCK_BYTES)
+        chunks = _as_utf8(
+            content, encoding, None if encoding else fallback, block_bytes or limits.BLOCK_BYTES
+        )
         try:
             for chunk, is_last in chunks:
                 pending += chunk
@@ -84,7 +88,9 @@ def count_lines(data: bytes) -> int:
     return int(count)
 
 
-def _as_utf8(content: IO[bytes], encoding: str | None, size: int) -> Iterator[tuple[bytes, bool]]:
+def _as_utf8(
+    content: IO[bytes], encoding: str | None, fallback: str | None, size: int
+) -> Iterator[tuple[bytes, bool]]:
     chunk = content.read(max(size, 64))
     mark, encoding = _detect_encoding(chunk, encoding)
     chunk = chunk[len(mark) :]
@@ -92,12 +98,24 @@ def _as_utf8(content: IO[bytes], encoding: str | None, size: int) -> Iterator[tu
     decoder = codecs.getincrementaldecoder(encoding)()
     while True:
         following = content.read(size)
+        if fallback and is_utf8 and not mark and not chunk.isascii():
+            if not _starts_utf8(chunk):
+                is_utf8, decoder = False, codecs.getincrementaldecoder(fallback)()
+            fallback = None
         if not (is_utf8 and chunk.isascii() and not decoder.getstate()[0]):
             chunk = decoder.decode(chunk, final=not following).encode()
         yield chunk, not following
         if not following:
             return
         chunk = following
+
+
+def _starts_utf8(chunk: bytes) -> bool:
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(chunk)
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def _detect_encoding(start: bytes, stated: str | None) -> tuple[bytes, str]:

@@ -84,7 +84,7 @@ REFUSED = {
     "no label": (CLEAN.replace("NA", " "), "line 3, column 'label': the target is missing"),
     "short row": (CLEAN.replace(",3,", ","), "line 3: the row has 2 fields where 3"),
     "long row": (CLEAN.replace(",3,", ",3,000,"), "line 3: the row has 4 fields where 3"),
-    "thousands": (CLEAN.replace("4000", '"4,000"'), "line 4, .*thousands separators"),
+    "other mark": (CLEAN.replace("4000", '"4.000,5"'), "line 4, .*--decimal"),
     "comma that may be thousands": ("a;label\n1,200;x\n3;y\n", "'1,200' .*--decimal"),
     "point that may be thousands": ("a;label\n1.200;x\n3;y\n", "'1.200' .*--decimal"),
     "open quote": (CLEAN.replace("café", '"café').replace("NA", '"NA"'), "line 2: a quoted"),
@@ -143,7 +143,7 @@ def test_a_quote_inside_a_field_is_text(save, small_blocks):
     [
         ("3", None, [1, 2, 3]),
         ("007", None, ["1", "2", "007"]),
-        ("NA", None, ["1", "2", "NA"]),
+        ("other", None, ["1", "2", "other"]),
         ("+1", None, ["1", "2", "+1"]),
         ("9" * 20, None, ["1", "2", "9" * 20]),
         ("2.50", None, [1.0, 2.0, 2.5]),

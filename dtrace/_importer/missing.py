@@ -1,0 +1,43 @@
+"""Finding the cells that say they have no value, in whatever format."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from dtrace._importer.reader import Piece
+from dtrace._importer.recipe import Recipe
+from dtrace._importer.spellings import DOUBTFUL, MISSING
+
+
+def spellings(recipe: Recipe, role: str) -> set[str]:
+    """The texts that are no label of the target or of the task."""
+    usual = MISSING | DOUBTFUL if role in recipe.numbered_roles else MISSING
+    return {*(usual - set(recipe.kept_labels)), *recipe.missing}
+
+
+def without_missing(piece: Piece, recipe: Recipe) -> Piece:
+    """The piece with NaN, or no label, wherever a cell says that it has no value."""
+    labels = dict(piece.labels)
+    for role, name in recipe.label_roles.items():
+        labels[name] = labels[name].without(spellings(recipe, role))
+    if not recipe.missing:
+        return replace(piece, labels=labels)
+    for name in recipe.levels:
+        labels[name] = labels[name].without(recipe.missing)
+    texts = {name: cells.without(recipe.missing) for name, cells in piece.texts.items()}
+    X, codes = piece.X.copy(), _as_numbers(recipe.missing)
+    values = X.data if sparse.issparse(X) else X
+    values[np.isin(values, codes.astype(values.dtype))] = np.nan
+    y = None if piece.y is None else np.where(np.isin(piece.y, codes), np.nan, piece.y)
+    return replace(piece, X=X, y=y, labels=labels, texts=texts)
+
+
+def _as_numbers(texts: list[str]) -> np.ndarray:
+    """Those that are numbers, such as -999."""
+    numbers = []
+    for text in texts:
+        with suppress(ValueError):
+            numbers.append(float(text))
+    return np.array(numbers)
