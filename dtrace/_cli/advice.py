@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dtrace._cli import terminal
+from dtrace._cli.inputs import add_note
 from dtrace._data import Dataset
 
 _FEWEST_ROWS, _MOST_ROWS = 20, 2_000
@@ -15,17 +15,12 @@ _UNEVEN = 100
 
 
 def advise(dataset: Dataset, *, standardize: bool) -> None:
-    """Print the notes, and add them to the data set's own, which a model is saved with."""
-    notes = list(_notes(dataset, standardize))
-    for note in notes:
-        terminal.say("note", note)
-    dataset._attributes = dataset._attributes | {
-        "notes": [*dataset._attributes.get("notes", []), *notes]
-    }
+    for note in _notes(dataset, standardize):
+        add_note(dataset, note)
 
 
 def _notes(dataset: Dataset, standardize: bool) -> Iterator[str]:
-    X = dataset._parts[0].load().X
+    X = dataset._read_as(missing_targets=True, sparse_targets=True)._parts[0].load().X
     if not isinstance(X, np.ndarray) or len(X) < _FEWEST_ROWS:
         return
     X, names = X[:_MOST_ROWS], dataset.feature_names

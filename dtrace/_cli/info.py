@@ -47,19 +47,21 @@ def run(
 
 
 def describe_store(dataset: "Dataset") -> Summary:
-    shape = dataset._target_shape
+    shape, cells = dataset._target_shape, dataset._cells
     return {
         "store": dataset._name,
         "rows": dataset.n_rows,
         "features": dataset.n_features,
         "feature_names": dataset.feature_names,
         "dtype": str(dataset.dtype),
+        "stored_as": str(dataset._columns["X"].dtype),
         "sparse": dataset.is_sparse,
         "chunks": dataset.n_chunks,
         "target_columns": 0 if shape is None else max(shape, default=1),
         "has_weights": dataset._has_weights,
         "has_tasks": dataset._has_tasks,
         **_describe_recipe(dataset._attributes),
+        **({name: cells.keys(name) for name in ("obs", "layers", "obsm")} if cells else {}),
     }
 
 

@@ -11,7 +11,9 @@ import numpy as np
 
 from dtrace._cli import terminal
 from dtrace._data import Dataset, StoreError, open_dataset
+from dtrace._data.cells import listed
 from dtrace._data.preprocessing import as_trained, normalized, remembered
+from dtrace._data.selection import lacks_target, selected
 from dtrace._data.signatures import holds_arrays
 from dtrace._importer import (
     Decision,
@@ -26,7 +28,7 @@ from dtrace._importer import (
 _STORE_OPTIONS = {
     *("target", "task", "weight", "id", "regression", "missing_targets", "storage_options"),
     *("layer", "fill_missing_chunks", "align_features", "max_absent"),
-    *("normalize", "log1p", "no_normalize"),
+    *("normalize", "log1p", "no_normalize", "drop_bad_rows"),
 }
 # Whole numbers with decimals, such as 452600.0, are taken for labels only if there are few.
 _MOST_DECIMAL_LABELS = 100
@@ -53,7 +55,7 @@ def open_store(path: str, options: Options) -> Dataset:
             raise ValueError(f"--{flag} applies to files, and {path} is a store")
     if len(options.target) > 1:
         raise ValueError(f"{path} is a store, so --target must name one array")
-    return open_dataset(
+    dataset = open_dataset(
         path,
         y=options.target[0] if options.target else None,
         sample_weight=options.weight,
@@ -62,6 +64,33 @@ def open_store(path: str, options: Options) -> Dataset:
         missing_chunks="fill" if options.fill_missing_chunks else "error",
         storage_options=options.storage_options if "://" in path else None,
     )
+    if options.drop_bad_rows and dataset._cells is None:
+        raise ValueError(f"--drop-bad-rows applies to files and to cells, and {path} is a store")
+    return dataset
+
+
+def with_known_targets(dataset: Dataset, options: Options) -> Dataset:
+    """Cells without a label are refused, or left out if the user says so."""
+    if dataset._cells is None or dataset._target_shape != ():
+        return dataset
+    if not (is_missing := lacks_target(dataset)).any():
+        return dataset
+    share = f"{is_missing.sum():,} of the {dataset.n_rows:,} cells"
+    if is_missing.all():
+        raise ValueError(f"the target is missing for every cell of {dataset._name}")
+    if not options.drop_bad_rows:
+        problem = f"the target is missing for {share}: --drop-bad-rows leaves them out"
+        raise UndecidedError([Decision(problem, ("--drop-bad-rows",))])
+    dataset = selected(dataset, np.flatnonzero(~is_missing))
+    add_note(dataset, f"dropped {share}, whose target is missing")
+    return dataset
+
+
+def add_note(dataset: Dataset, note: str) -> None:
+    """Print a note, and add it to the data set's own, which a model is saved with."""
+    terminal.say("note", note)
+    notes = [*dataset._attributes.get("notes", []), note]
+    dataset._attributes = dataset._attributes | {"notes": notes}
 
 
 def missing_targets(options: Options, dataset: Dataset) -> str | None:
@@ -120,7 +149,7 @@ def validation_set(
         plain = Options(storage_options=options.storage_options)
         dataset = open_store(data[0], plain if recipe else options)
         check_encoding(dataset, recipe, with_target=True)
-        yield as_trained(remembered(train), dataset, with_target=True)
+        yield with_known_targets(as_trained(remembered(train), dataset, with_target=True), options)
     elif recipe is None:
         raise ValueError(
             f"{train._name} was not imported from files, so --validation needs a store"
@@ -173,7 +202,11 @@ def _import(
 
 def _with_purpose(dataset: Dataset, options: Options) -> tuple[Dataset, bool]:
     if dataset._target_shape is None:
-        raise ValueError(f"{dataset._name} has no target to train on: name one with --target")
+        known = f". Its obs holds {listed(cells.keys('obs'))}" if (cells := dataset._cells) else ""
+        raise ValueError(
+            f"{dataset._name} has no target to train on: name one with --target{known}"
+        )
+    dataset = with_known_targets(dataset, options)
     recipe = stored_recipe(dataset._attributes)
     regression = options.regression
     if regression is None and recipe is not None:

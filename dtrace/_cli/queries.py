@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dtrace._cli.inputs import check_encoding, open_store, stored_recipe
+from dtrace._cli.inputs import check_encoding, open_store, stored_recipe, with_known_targets
 from dtrace._data import Dataset
 from dtrace._data.preprocessing import MAX_ABSENT, aligned, as_trained, identified, normalized
 from dtrace._importer import Options
@@ -15,7 +15,7 @@ def store_for(
     dataset = open_store(path, options)
     check_encoding(dataset, stored_recipe(model.metadata_), with_target=with_target)
     id_name: str | None
-    if dataset._columns["X"].cells is not None:
+    if dataset._cells is not None:
         id_name = options.id or "cell"
         dataset = identified(dataset, options.id) if options.id else dataset
     else:
@@ -25,6 +25,8 @@ def store_for(
             raise ValueError(f"{path} has no ids named {options.id!r}: import it with --id")
 
     dataset = read_for(model, dataset, options, with_target)
+    if with_target:
+        dataset = with_known_targets(dataset, options)
     names, given = getattr(model, "feature_names_in_", None), dataset.feature_names
     if options.align_features:
         share = MAX_ABSENT if options.max_absent is None else options.max_absent

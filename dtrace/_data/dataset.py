@@ -62,6 +62,7 @@ class Dataset:
         self._parts: Sequence[Part] = _Parts(columns, edges, self._form)
         self._target_shape = columns["y"].shape[1:] if "y" in columns else None
         self._target_names = columns["y"].names if "y" in columns else None
+        self._cells = features.cells
         self._has_weights = "sample_weight" in columns
         self._has_tasks = "task" in columns
         self._is_lazy = any(column.kind == "lazy" for column in columns.values())

@@ -52,7 +52,7 @@ def as_dataset(
     is_constant = isinstance(sample_weight, numbers.Real)
     if is_constant:
         del given["sample_weight"]
-    cells = None if base is None else base._columns["X"].cells
+    cells = None if base is None else base._cells
     named = {role: name for role, name in given.items() if cells and isinstance(name, str)}
     given = {role: values for role, values in given.items() if role not in named}
     columns = _as_columns({"X": X} | given) if base is None else base._columns | _as_columns(given)

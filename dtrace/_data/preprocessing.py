@@ -68,7 +68,7 @@ def as_trained(
     if is_anndata(X):
         X = live_dataset(X, trained.get("layer"))
     dataset = as_dataset(X, y, sample_weight, task)
-    own, cells = _settings(dataset), dataset._columns["X"].cells
+    own, cells = _settings(dataset), dataset._cells
     columns: dict[str, Column] = {}
     if cells is not None:
         if "layer" in trained and "layer" not in own:
@@ -124,14 +124,14 @@ def aligned(
 
 def identified(dataset: Dataset, name: str) -> Dataset:
     """Return cells that go by a column of `obs`, and not by their names."""
-    cells = dataset._columns["X"].cells
+    cells = dataset._cells
     assert cells is not None
     return _rebuilt(dataset, {"id": cells.annotation(name, "id")}, {})
 
 
 def with_cell_names(dataset: Dataset, output: np.ndarray, columns: Any = None) -> Any:
     """Return predictions as a pandas object indexed by the cells' names, if the rows are cells."""
-    cells = dataset._columns["X"].cells
+    cells = dataset._cells
     if cells is None or not cells.names_predictions or output.ndim > 2:
         return output
     import pandas

@@ -128,6 +128,11 @@ def as_labels(block: Any, name: str, start: int) -> np.ndarray:
     return values
 
 
+def missing_entries(block: Any) -> np.ndarray:
+    """Return whether each entry of a vector is masked, None or NaN."""
+    return np.array([_is_missing(item) for item in _unmasked(block).tolist()], bool)
+
+
 def as_weights(block: Any, start: int) -> np.ndarray:
     """Return sample weights as finite float64 values, none negative."""
     if is_pandas(block):

@@ -29,7 +29,8 @@ def without_missing(piece: Piece, recipe: Recipe) -> Piece:
     texts = {name: cells.without(recipe.missing) for name, cells in piece.texts.items()}
     X, codes = piece.X.copy(), _as_numbers(recipe.missing)
     values = X.data if sparse.issparse(X) else X
-    values[np.isin(values, codes.astype(values.dtype))] = np.nan
+    with np.errstate(over="ignore"):
+        values[np.isin(values, codes.astype(values.dtype))] = np.nan
     y = None if piece.y is None else np.where(np.isin(piece.y, codes), np.nan, piece.y)
     return replace(piece, X=X, y=y, labels=labels, texts=texts)
 

@@ -27,6 +27,8 @@ class Notation:
     def respelled(self, text: Any) -> Any:
         """Of trimmed cells in lower case, the numbers in Arrow's spelling, and null for others."""
         text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
+        # Accountants write a negative number as (5) or 5-.
+        text = pc.replace_substring_regex(text, r"^\((.+)\)$|^(.+)-$", r"-\1\2")
         for word, digit in (("true", "1"), ("false", "0")):
             text = pc.if_else(pc.equal(text, word), digit, text)
         is_number = _matches(text, spellings.NUMBER_WITH[self.decimal].pattern)
@@ -42,7 +44,7 @@ def evident_marks(cells: Sequence[str]) -> Counter[str]:
     """For each decimal mark, how many cells of a numeric column can be read with no other."""
     readings = [
         [mark for mark, number in spellings.NUMBER_WITH.items() if number.fullmatch(cell)]
-        for cell in cells
+        for cell in (signed.strip("()-\N{MINUS SIGN}") for signed in cells)
         if any(map(str.isdigit, cell))
     ]
     # A few dates or addresses may look like numbers, and prove nothing.

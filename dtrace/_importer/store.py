@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from dataclasses import fields, replace
+from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 from dtrace._data import DatasetWriter
@@ -10,6 +11,14 @@ from dtrace._importer.batches import KindError
 from dtrace._importer.narrowing import narrowed
 from dtrace._importer.recipe import Recipe
 from dtrace._importer.source import Source
+
+# Existing stores hold a hash of these options in this order, so any other counts only if given.
+_FINGERPRINTED = (
+    *("target", "task", "weight", "id", "drop", "one_hot", "regression"),
+    *("drop_bad_rows", "fill", "ignore_unknown", "dtype"),
+    *("format", "delimiter", "decimal", "encoding", "skip_rows", "no_header", "index_base"),
+)
+_IF_GIVEN = ("missing", "keep_label", "missing_targets")
 
 
 def import_files(
@@ -27,7 +36,8 @@ def import_files(
                     writer.append(X, batch.y, batch.weight, batch.task, ids=batch.ids)
                 writer.feature_names = source.recipe.feature_names
                 recipe = _portable(source.recipe).to_json()
-                writer.attributes.update(recipe=recipe, origin=origin, notes=source.notes)
+                notes = [_without_folders(note, source) for note in source.notes]
+                writer.attributes.update(recipe=recipe, origin=origin, notes=notes)
             return
         except KindError as error:
             source.widen(error)
@@ -36,8 +46,16 @@ def import_files(
 def fingerprint(source: Source) -> str:
     """Text that changes when the files, or the way to read them, do."""
     files = [(file.path, file.size, file.filesystem.ukey(file.path)) for file in source.files]
-    options = [getattr(source.options, each.name) for each in fields(source.options) if each.repr]
+    options = [getattr(source.options, name) for name in _FINGERPRINTED]
+    options += [[name, value] for name in _IF_GIVEN if (value := getattr(source.options, name))]
     return hashlib.sha256(json.dumps([files, options]).encode()).hexdigest()
+
+
+def _without_folders(note: str, source: Source) -> str:
+    """Notes travel with a model, which should not tell where its owner keeps their files."""
+    for file in source.files:
+        note = note.replace(file.name, PurePath(file.name).name)
+    return note
 
 
 def _portable(recipe: Recipe) -> Recipe:

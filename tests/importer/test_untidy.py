@@ -65,15 +65,21 @@ def test_classes_that_look_like_mistakes_get_a_note(save):
         ["1 234 567,5", "-2 000", "900"],
         ["1\u202f234\u202f567,5", "-2\xa0000", "900"],
         ["1'234'567.5", "-2\u2019000", "900"],
+        ["1.234.567,5", "(2.000)", "900"],
+        ["1,234,567.5", "2,000-", "900"],
         ["12,34,567.5", "-2,000", "900"],
     ],
 )
 @pytest.mark.parametrize("delimiter", ",;\t")
 def test_thousands_separators_in_features_and_targets(save, cells, delimiter):
     path = save(f"a{delimiter}y\n" + "".join(f'"{c}"{delimiter}"{c}"\n' for c in cells))
-    result = read(path, target="y", fill="mean")
+    result = read(path, target="y", fill="mean", regression=True)
     assert result.X.ravel().tolist() == result.y == [1234567.5, -2000, 900]
     assert result.notes == ""
+
+
+def test_a_target_with_thousands_separators_holds_amounts(save):
+    assert read(save("a;y\n1;1 200\n2;900\n"), target="y").y == [1200, 900]
 
 
 def test_whole_thousands_between_commas_are_read_with_a_note(save):
