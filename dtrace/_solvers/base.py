@@ -60,6 +60,7 @@ S = TypeVar("S", bound=State)
 
 class Solver(ABC, Generic[S]):
     #: How many steps in a row may bring no progress before the solver counts as stalled.
+    #: Solvers whose steps are short, or whose gap does not fall steadily, set more.
     patience = 10
     #: How many alphas of a path `step_many` can advance with one pass.
     overlap = 1

@@ -8,6 +8,10 @@ import scipy.linalg
 
 from dtrace._linalg import Matrix, dense, spectral_norm
 
+# Squaring is several times as fast as an SVD, but loses singular values below 1e-8 of the largest.
+# A smoothing above this share hides them.
+SQUARING_SMOOTHING = 1e-6
+
 
 @dataclass(frozen=True)
 class Reweighting:
@@ -61,8 +65,7 @@ class DesignRoot:
     def _diagonalise(self, at: Reweighting) -> tuple[np.ndarray, np.ndarray]:
         """P in the basis of S's eigenvectors, and S's eigenvalues."""
         scaled = self.root * at.w
-        # Squaring is several times as fast, but loses singular values below 1e-8 of the largest.
-        if at.smoothing > 1e-6 * np.linalg.norm(self.scales * at.w):
+        if at.smoothing > SQUARING_SMOOTHING * np.linalg.norm(self.scales * at.w):
             squares, U = np.linalg.eigh(scaled @ scaled.T)
         else:
             U, values, _ = scipy.linalg.svd(scaled, full_matrices=False, lapack_driver="gesvd")

@@ -3,12 +3,7 @@
 import numpy as np
 
 from dtrace.penalties._base import Penalty
-from dtrace.penalties._capabilities import (
-    Capabilities,
-    finite_everywhere,
-    parabola,
-    with_value,
-)
+from dtrace.penalties._capabilities import Capabilities, finite_everywhere, parabola, with_value
 from dtrace.penalties._spectral import Spectral
 
 

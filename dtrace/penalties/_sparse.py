@@ -7,11 +7,7 @@ import numpy as np
 from dtrace._linalg import Matrix
 from dtrace.penalties._base import Penalty
 from dtrace.penalties._blocks import Blocks, Entries, Rows, row_norms
-from dtrace.penalties._capabilities import (
-    Atoms,
-    Capabilities,
-    with_value,
-)
+from dtrace.penalties._capabilities import Atoms, Capabilities, with_value
 
 
 class BlockPenalty(Penalty, ABC):

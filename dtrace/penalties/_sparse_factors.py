@@ -88,7 +88,7 @@ class KQTrace(_SparseFactors):
 
     def _starts(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = _strongest(direction, self.q), _strongest(direction.T, self.k)
-        u, v = lanczos_pair(direction, tol=1e-4)
+        u, v = lanczos_pair(direction, tol=1e-4)  # Only their largest entries are used.
         return (
             np.vstack([rows @ direction.T, columns, u.T]),
             np.vstack([rows, columns @ direction, v.T]),

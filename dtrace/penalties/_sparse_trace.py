@@ -8,6 +8,10 @@ from dtrace.penalties._base import Penalty
 from dtrace.penalties._capabilities import Capabilities, with_value
 from dtrace.penalties._sum_of_norms import DualPair, SumOfNorms
 
+# The public prox has no earlier step to start from and no later one to mend it, so it alternates
+# until little but rounding moves.
+PROX_ACCURACY, PROX_ROUNDS = 1e-11, 10_000
+
 
 class SparseTrace(Penalty):
     """trace(W) + l1_weight * l1(W), for a W that is both sparse and close to low rank.
@@ -38,9 +42,9 @@ class SparseTrace(Penalty):
         if step == 0:
             return W.copy()
         target, pair = W / step, DualPair.of(None, W.shape)
-        for _ in range(10_000):
+        for _ in range(PROX_ROUNDS):
             last, pair = pair, SumOfNorms(self.l1_weight).alternate(target, pair)
-            if np.linalg.norm(pair.S - last.S) <= 1e-11 * np.linalg.norm(target):
+            if np.linalg.norm(pair.S - last.S) <= PROX_ACCURACY * np.linalg.norm(target):
                 break
         return step * (target - pair.L - pair.S)
 

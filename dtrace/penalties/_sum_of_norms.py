@@ -13,6 +13,8 @@ from dtrace._linalg import Matrix, dense, inner, spectral_norm, svd
 
 # The dual norm has no closed form. Its search ends at this relative error, or this many iterations.
 DUAL_ERROR, DUAL_ITERATIONS = 5e-3, 200
+# Its bounds take several SVDs, and an iteration one.
+ITERATIONS_A_BOUND = 10
 # A Gram matrix resolves singular values near 1 well enough while the largest is below this.
 GRAM_RANGE = 300.0
 
@@ -93,7 +95,7 @@ class SumOfNorms:
         L = S = np.zeros(Z.shape)
         lower = 0.0
         for iteration in range(DUAL_ITERATIONS):
-            if iteration % 10 == 0:
+            if iteration % ITERATIONS_A_BOUND == 0:
                 size = np.linalg.norm(A + B)
                 rho_L = max(float(np.linalg.norm(L)), 1.0) / size
                 rho_S = max(float(np.linalg.norm(S)), weight) / size
@@ -101,7 +103,7 @@ class SumOfNorms:
             W += (1 - inner(Z, W)) / square * Z
             L, A = split(L + rho_L * W, clip_spectrum, rho_L)
             S, B = split(S + rho_S * W, self.clip_entries, rho_S)
-            if iteration % 10 == 9:
+            if (iteration + 1) % ITERATIONS_A_BOUND == 0:
                 scale = inner(Z, L + S) / square
                 if scale > 0:
                     upper = min(upper, self._split_bound(scale * Z, L) / scale)

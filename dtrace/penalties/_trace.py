@@ -9,13 +9,15 @@ from dtrace.penalties._spectral import Spectral
 from dtrace.penalties._support import Support
 
 _SPECTRAL = Spectral(curvature=np.inf, slope=1.0)
+# An atom that is less steep than the best by this share limits a fit to about that gap.
+ORACLE_ACCURACY = 1e-10
 
 
 class Trace(Penalty):
     """The sum of singular values, `penalty="trace"`. Its atoms are u v' for unit vectors u, v."""
 
     def oracle(self, direction: np.ndarray) -> Matrix:
-        return LowRank(*lanczos_pair(direction, tol=1e-10))
+        return LowRank(*lanczos_pair(direction, tol=ORACLE_ACCURACY))
 
     def dual_norm(self, direction: np.ndarray) -> float:
         return spectral_norm(direction)

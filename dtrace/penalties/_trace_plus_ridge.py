@@ -4,10 +4,7 @@ import numpy as np
 
 from dtrace._linalg import dense, spectral_norm
 from dtrace.penalties._base import Penalty
-from dtrace.penalties._capabilities import (
-    Capabilities,
-    parabola,
-)
+from dtrace.penalties._capabilities import Capabilities, parabola
 from dtrace.penalties._settings import positive_number
 from dtrace.penalties._spectral import Spectral
 from dtrace.penalties._trace import spectral_bound

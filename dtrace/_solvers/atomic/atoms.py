@@ -8,8 +8,12 @@ import scipy.optimize
 from dtrace._linalg import Matrix, dense, svd
 from dtrace._risks import Evaluation, Point
 from dtrace._solvers.base import Problem, declared
+from dtrace._solvers.numerics.limits import TINY_CURVATURE
 from dtrace.penalties._capabilities import Capabilities
 from dtrace.penalties._support import Support
+
+# Each evaluation of the restricted problem is a pass, which a long memory spends well.
+EVALUATIONS, MEMORY = 200, 30
 
 
 def support_of(point: Point, penalty: Capabilities) -> Support:
@@ -40,9 +44,9 @@ def _decompose(W: Matrix, parts: object, norm: float, penalty: Capabilities) -> 
 
 
 def curvatures(problem: Problem, U: np.ndarray, V: np.ndarray, near: Evaluation) -> np.ndarray:
-    """The approximate second derivative of phi along each term u v'."""
+    """The approximate second derivative of phi along each term u v': (u'C u) (v' diag(h) v)."""
     variances = np.einsum("ij,ij->j", U, problem.risk.covariance @ U)
-    return np.maximum(variances * (near.safe_curvature @ V**2), 1e-100)
+    return np.maximum(variances * (near.safe_curvature @ V**2), TINY_CURVATURE)
 
 
 def solve_restricted(
@@ -72,10 +76,11 @@ def solve_restricted(
         method="L-BFGS-B",
         bounds=[(0, None)] * count + [(None, None)] * len(b),
         options={
+            # Well within epsilon, so that one more atom does not undo it.
             "gtol": epsilon / 4 * units[: count or None].min(),
             "ftol": 0,
-            "maxfun": 200,
-            "maxcor": 30,
+            "maxfun": EVALUATIONS,
+            "maxcor": MEMORY,
         },
     )
     theta, b = np.split(found.x * units, [count])

@@ -16,6 +16,8 @@ from dtrace.penalties._support import Support
 
 # A certificate costs about as much as a call of the oracle, so it is not taken after each.
 CALLS_A_STEP = 10
+# An atom enters only if it is steeper than this share of the slopes: a few dozen roundings.
+SLOPE_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class ColumnGeneration(Solver[ColumnState]):
                 support.theta,
                 factor=factor,
                 radius=problem.radius,
-                tolerance=1e-14 * np.abs(slopes).max(),
+                tolerance=SLOPE_ROUNDING * np.abs(slopes).max(),
             )
             counts.update(calls=1, pivots=solved.pivots)
             # 7 to 10. Drop the atoms of weight zero.

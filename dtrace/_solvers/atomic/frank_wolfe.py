@@ -15,7 +15,10 @@ from dtrace._solvers.atomic.atoms import condensed, point_of, support_of
 from dtrace._solvers.base import Problem, Solver, State, declared
 from dtrace.penalties._support import Support
 
+# An iteration is one product and gains little, so certificates are far apart.
 ITERATIONS_A_STEP = 50
+# A share of the radius that is only the rounding of the weights' sum.
+NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class WolfeState(State):
 @dataclass(frozen=True)
 class FrankWolfe(Solver[WolfeState]):
     variant: Literal["plain", "line-search", "pairwise"]
+    # The gap of a Frank-Wolfe method zigzags on its way down.
     patience = 100
 
     def start(self, problem: Problem, state: State) -> WolfeState:
@@ -38,7 +42,7 @@ class FrankWolfe(Solver[WolfeState]):
             G = state.evaluation.G
             D = _radius(problem) * dense(_steepest(problem, G)) - dense(support.W)
             length = _exact_length(G, D, problem.quadratic.hessian_product(D))
-            iteration = 2 / max(length, 1e-12) - 2
+            iteration = 2 / max(length, NEGLIGIBLE) - 2
         return WolfeState(state.point, state.evaluation, support, iteration)
 
     def step(self, problem: Problem, state: WolfeState, gap: float) -> WolfeState:
@@ -59,6 +63,7 @@ class FrankWolfe(Solver[WolfeState]):
             support = (support.plus(atom, length * weight) if atom.width else support).pruned()
             W, G = W + length * D, G + length * HD
 
+        # Pairwise steps need the true atoms, until there are far more than W could ever need.
         if self.variant != "pairwise" or len(support) > 2 * W.size:
             support = condensed(support, problem.penalty)
         point = point_of(support, b, problem.penalty)
@@ -79,7 +84,7 @@ def _worst(support: Support, G: np.ndarray, radius: float) -> tuple[np.ndarray, 
     """The away vertex: its share of each weight, its share of W, and its weight."""
     slopes, spare = support.slopes(G), radius - support.theta.sum()
     given = np.zeros(len(support))
-    if spare > 1e-12 * radius and not (slopes > 0).any():
+    if spare > NEGLIGIBLE * radius and not (slopes > 0).any():
         return given, np.zeros(G.shape), spare
     worst = int(slopes.argmax())
     given[worst] = weight = support.theta[worst]
@@ -87,6 +92,7 @@ def _worst(support: Support, G: np.ndarray, radius: float) -> tuple[np.ndarray, 
 
 
 def _exact_length(G: np.ndarray, D: np.ndarray, HD: np.ndarray) -> float:
+    """The t in [0, 1] that minimises t <G, D> + t^2 <D, H D> / 2."""
     descent, curvature = max(-inner(G, D), 0.0), inner(D, HD)
     return descent / curvature if descent < curvature else float(descent > 0)
 

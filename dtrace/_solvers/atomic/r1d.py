@@ -10,7 +10,13 @@ import numpy as np
 from dtrace._linalg import LowRank, as_low_rank, inner
 from dtrace._solvers.atomic.atoms import curvatures, point_of, solve_restricted, support_of
 from dtrace._solvers.base import Problem, Solver, State, declared
+from dtrace._solvers.numerics.limits import HALVINGS
 from dtrace.penalties._support import Support
+
+# A slope is a sum that cancels `level`, so below this share of it only rounding is left.
+LEAST_EPSILON = 1e-15
+# Armijo's share of the gain that the slope promises. The exact step on a parabola gains a half.
+SUFFICIENT_DECREASE = 0.25
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,7 @@ class R1DState(State):
 
 
 class R1D(Solver[R1DState]):
+    # A step adds one atom, and the gap may stand still until the rank is complete.
     patience = 300
     needs_double = True
 
@@ -46,7 +53,7 @@ class R1D(Solver[R1DState]):
                 return self._correct(problem, state)
             # The point is epsilon-optimal, yet its gap is too large: go on to the next run.
             state = self.next_run(problem, state)
-            if state.epsilon < 1e-15 * state.level:
+            if state.epsilon < LEAST_EPSILON * state.level:
                 return state
 
     def next_run(self, problem: Problem, state: R1DState) -> R1DState:
@@ -63,10 +70,10 @@ class R1D(Solver[R1DState]):
         """The step -slope / H of proposition 3.4, with H found by a line search."""
         found = state.evaluation
         delta = -slope / curvatures(problem, atom.left, atom.right, found).sum()
-        for _ in range(60):
+        for _ in range(HALVINGS):
             moved = self._move(problem, state, state.support.plus(atom, delta), state.point.b)
             change = moved.evaluation.value - found.value + state.level * delta
-            if change <= slope * delta / 4 + problem.risk.noise(found.value):
+            if change <= SUFFICIENT_DECREASE * slope * delta + problem.risk.noise(found.value):
                 return moved
             delta /= 2
         return state

@@ -12,7 +12,10 @@ import numpy as np
 from dtrace._solvers.base import Problem, Solver, State
 from dtrace._solvers.blockwise.working_set import state_of, working_set
 
+# A certificate and a new working set cost about as much as a sweep.
 SWEEPS_A_STEP = 10
+# Any step shorter than twice the inverse curvature goes downhill. This leaves a margin.
+LONGEST_STEP = 1.5
 
 
 class BlockCoordinateDescent(Solver[State]):
@@ -40,17 +43,15 @@ class BlockCoordinateDescent(Solver[State]):
             for block in shuffle(len(views)).tolist():
                 Z, own = views[block], rows[block]
                 while True:
+                    # The block soft threshold of a gradient step.
                     ahead = Z - G[own] / lipschitz[block]
                     length = math.sqrt(np.vdot(ahead, ahead)) * lipschitz[block]
                     step = ahead * (1 - levels[block] / max(length, levels[block])) - Z
                     if not (square := np.vdot(step, step)):
                         break
                     image = risk.hessian_rows_product(own, step)
-                    # Any step shorter than twice the inverse curvature goes downhill.
-                    if (
-                        not (curvature := np.vdot(step, image[own]) / square)
-                        > 1.5 * lipschitz[block]
-                    ):
+                    curvature = np.vdot(step, image[own]) / square
+                    if not curvature > LONGEST_STEP * lipschitz[block]:
                         Z += step
                         G += image
                         break

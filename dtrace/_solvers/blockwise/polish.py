@@ -13,9 +13,25 @@ from dtrace._solvers.base import Problem
 from dtrace._solvers.numerics.active_set import solve_active_set
 from dtrace.penalties._blocks import Pieces
 
-# The largest Hessian that is formed and factorised.
+# The largest Hessian that is formed and factorised: 50 MB, and a fraction of a second.
 LARGEST = 2_500
+# Limits that a polish seldom meets. The next step goes on from wherever it stopped.
 NEWTON_STEPS, SIGN_ROUNDS, MULTIPLIER_STEPS = 30, 5, 40
+# Rough costs in gradient steps, which only decide how long to descend first: of an active-set
+# solve for many columns and for one, and of Newton's method with a shared Hessian and without.
+COLUMNS_COST, COLUMN_COST, SHARED_COST, UNSHARED_COST = 200, 30, 60, 50
+# Without one, the factorisations add a gradient step for each this many entries of the Hessian.
+ENTRIES_A_STEP = 2_000
+# So few pivots cost less than any descent that could spare them.
+FEW_PIVOTS = 50
+# With a radius, norms are compared, so each solve is all but exact, and a match is to rounding.
+MULTIPLIER_ACCURACY, RADIUS_ACCURACY = 1e-10, 1e-12
+# After this many ever larger cuts, alpha has fallen by 2^45 and is as good as zero.
+ALPHA_CUTS = 9
+# Armijo's rule, with its customary share, forgiving a few dozen roundings of the objective.
+STEP_LENGTHS, SUFFICIENT_DECREASE, VALUE_ROUNDING = 0.4 ** np.arange(12), 1e-4, 1e-14
+# A group with a smaller share of its threshold is bound for zero. The floor keeps its step finite.
+LEAST_RATIO = 1e-3
 
 
 def polishing_cost(
@@ -24,50 +40,73 @@ def polishing_cost(
     """Roughly how many gradient steps a polish is worth, or None if it is out of reach."""
     if hessian.shared and _single(pieces):
         if len(hessian.curvature) > 1:
-            return 200
+            return COLUMNS_COST
         # Each entry that is about to leave zero takes a pivot, which costs about one step.
         steep = np.abs(gradient) > problem.alpha * pieces.weights
         pivots = int(np.count_nonzero(steep & (pieces.values == 0)))
-        return 0 if pivots <= 50 and problem.radius is None else 30 + pivots
+        return 0 if pivots <= FEW_PIVOTS and problem.radius is None else COLUMN_COST + pivots
     if hessian.shared:
-        return 60 if len(pieces.blocks) <= 2 * LARGEST else None
+        return SHARED_COST if len(pieces.blocks) <= 2 * LARGEST else None
     size = len(pieces.entries)
-    return 50 + size**2 // 2_000 if size <= LARGEST else None
+    return UNSHARED_COST + size**2 // ENTRIES_A_STEP if size <= LARGEST else None
 
 
 def polish(
     problem: Problem, hessian: Hessian, pieces: Pieces, gradient: np.ndarray, target: float
 ) -> Pieces:
     """The optimum on the working set. `gradient` is phi's, laid out like the pieces."""
-    solve = _solve_entries if _single(pieces) else _solve_groups
-    if problem.radius is None:
-        return replace(pieces, values=solve(hessian, pieces, gradient, problem.alpha, target / 10))
+    if problem.radius is not None:
+        return _solve_on_ball(hessian, pieces, gradient, problem.radius, target)
+    # The gap is of first order in the slopes' relative error, so one more digit is enough.
+    return replace(pieces, values=_solve(hessian, pieces, gradient, problem.alpha, target / 10))
 
-    # The norm of the penalised optimum falls as alpha grows: find where it meets the radius.
-    radius, product = problem.radius, hessian.on(pieces.entries)
+
+def _solve(
+    hessian: Hessian, pieces: Pieces, gradient: np.ndarray, alpha: float, accuracy: float
+) -> np.ndarray:
+    solve = _solve_entries if _single(pieces) else _solve_groups
+    return solve(hessian, pieces, gradient, alpha, accuracy)
+
+
+class _Trial(NamedTuple):
+    """The penalised optimum at one alpha."""
+
+    alpha: float
+    norm: float
+    values: np.ndarray
+
+
+def _solve_on_ball(
+    hessian: Hessian, pieces: Pieces, gradient: np.ndarray, radius: float, target: float
+) -> Pieces:
+    """The norm of the penalised optimum falls as alpha grows: find where it meets the radius."""
+    product = hessian.on(pieces.entries)
     alpha = float((pieces.lengths(gradient) / pieces.weights).max())
     at_zero = gradient - product(pieces.values)
-    low, high = (0.0, np.inf), (float((pieces.lengths(at_zero) / pieces.weights).max()), 0.0)
-    found, outside, inside = pieces, pieces.values, np.zeros(len(gradient))
+    alpha_max = float((pieces.lengths(at_zero) / pieces.weights).max())
+    outside, inside = _Trial(0.0, np.inf, pieces.values), _Trial(alpha_max, 0.0, 0 * gradient)
+    found = pieces
     for attempt in range(MULTIPLIER_STEPS):
-        values = solve(hessian, found, at_zero + product(found.values), alpha, 1e-10)
+        values = _solve(hessian, found, at_zero + product(found.values), alpha, MULTIPLIER_ACCURACY)
         found = replace(found, values=values)
         if found.norm > radius:
-            low, outside = (alpha, found.norm), values
+            outside = _Trial(alpha, found.norm, values)
         else:
-            high, inside = (alpha, found.norm), values
-        share = (radius - high[1]) / (low[1] - high[1])
-        if high[0] - low[0] <= target * high[0] or abs(found.norm - radius) <= 1e-12 * radius:
+            inside = _Trial(alpha, found.norm, values)
+        share = (radius - inside.norm) / (outside.norm - inside.norm)
+        narrow = inside.alpha - outside.alpha <= target * inside.alpha
+        if narrow or abs(found.norm - radius) <= RADIUS_ACCURACY * radius:
             break
-        if low[0] == 0:
+        if outside.alpha == 0:
             alpha /= 2 ** (attempt + 1)
-            if attempt == 8:  # The ball holds the unconstrained optimum.
+            if attempt + 1 == ALPHA_CUTS:  # The ball holds the unconstrained optimum.
                 break
-        elif attempt % 3 == 2:
-            alpha = np.sqrt(low[0] * high[0])
+        elif attempt % 3 == 2:  # False position can stick at one end, so every third step bisects.
+            alpha = np.sqrt(outside.alpha * inside.alpha)
         else:
-            alpha = high[0] + share * (low[0] - high[0])
-    values = inside + share * (outside - inside)
+            alpha = inside.alpha + share * (outside.alpha - inside.alpha)
+    # The norm is convex, so this mixture is in the ball.
+    values = inside.values + share * (outside.values - inside.values)
     change = values - pieces.values
     return (
         replace(pieces, values=values) if change @ (gradient + product(change) / 2) < 0 else pieces
@@ -117,7 +156,8 @@ def _solve_groups(
     """Newton's method on one variable a group.
 
     c |Z| is the least (|Z|^2 / eta + c^2 eta) / 2 over eta >= 0. For fixed eta the problem is a
-    ridge regression, with Z_g = -eta_g G_g, and its optimum is smooth and convex in eta.
+    ridge regression, with Z_g = -eta_g G_g, and its optimum is smooth and convex in eta, with
+    the slopes (c^2 - |G_g|^2) / 2.
     """
     # Columns that share a Hessian are so many right-hand sides.
     width = len(hessian.curvature) if hessian.shared else 1
@@ -153,10 +193,11 @@ def _solve_groups(
                 break
             slopes = levels**2 * (1 - ratios**2) / 2
             direction = _newton_direction(H, members, here, eta, slopes, ratios)
-            noise = 1e-14 * (abs(here.value) + levels**2 @ eta)
-            for length in 0.4 ** np.arange(12):
+            noise = VALUE_ROUNDING * (abs(here.value) + levels**2 @ eta)
+            for length in STEP_LENGTHS:
                 there = ridge(moved := np.maximum(eta + length * direction, 0))
-                if there.value <= here.value + 1e-4 * length * (slopes @ direction) + noise:
+                promised = length * (slopes @ direction)
+                if there.value <= here.value + SUFFICIENT_DECREASE * promised + noise:
                     break
             else:
                 break
@@ -172,11 +213,16 @@ def _newton_direction(
     slopes: np.ndarray,
     ratios: np.ndarray,
 ) -> np.ndarray:
+    """The Newton step that keeps eta >= 0. `ratios` are |G_g| / c.
+
+    With E the diagonal of each entry's summed eta, the Hessian in those sums is
+    inv(inv(H) + E) * (G G'), entry by entry, and Woodbury's identity gives the inverse.
+    """
     half = scipy.linalg.solve_triangular(
         here.factor, here.roots * H[here.used], lower=True, check_finite=False
     )
     by_entry = (H - half.T @ half) * (here.G @ here.G.T)
     # This stretch, which is 1 at the optimum, makes the step exact for a group on its own.
-    stretch = np.sqrt((1 + ratios) / 2) / np.maximum(ratios, 1e-3)
+    stretch = np.sqrt((1 + ratios) / 2) / np.maximum(ratios, LEAST_RATIO)
     curvature = members @ (members @ by_entry).T * stretch * stretch[:, None]
     return solve_active_set(curvature, slopes, eta).weights - eta

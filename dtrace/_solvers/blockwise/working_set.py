@@ -12,15 +12,23 @@ import numpy as np
 from dtrace._risks import Hessian, Point
 from dtrace._solvers.base import Problem, Solver, State, declared
 from dtrace._solvers.blockwise.polish import polish, polishing_cost
+from dtrace._solvers.numerics.limits import TINY
 from dtrace._solvers.proximal.quadratic import Lifting, Shrinkage, descend
 from dtrace.penalties._blocks import Pieces
 
-# The set may double at each step, or grow by this many blocks.
+# The set may double at each step, or grow by this many blocks, which cost next to nothing.
 LEAST_GROWTH = 200
 # A block whose score is this near to alpha is likely to be needed once the others have moved.
 NEAR = 0.9
+# Iterations before the set is chosen again, where no polish is within reach.
 LONGEST_DESCENT = 500
-SINGLE_ENTRIES = 2_500
+# A step aims this far inside the tolerance, for the terms that only the certificate has.
+TOLERANCE_SHARE = 0.8
+# While steep blocks are left out, the set's own gap need only fall by this factor.
+INCOMPLETE_REDUCTION = 30
+# Products are in float32 from this many entries, where they outweigh Python's own overhead, if the
+# numbers are within this factor of 1, so that a product of three is in range.
+SINGLE_ENTRIES, SINGLE_RANGE = 2_500, 1e10
 
 
 class WorkingSet(Solver[State]):
@@ -32,7 +40,7 @@ class WorkingSet(Solver[State]):
         pieces, complete = working_set(problem, state)
         if not len(pieces.blocks):
             return state
-        target = max(0.8 * problem.tol, 0 if complete else gap / 30)
+        target = max(TOLERANCE_SHARE * problem.tol, 0 if complete else gap / INCOMPLETE_REDUCTION)
         first, gradient = pieces.values, state.evaluation.G.ravel()[pieces.entries]
         # Descend for about as long as polishing would take, so that neither wastes much.
         cost = polishing_cost(problem, hessian, pieces, gradient)
@@ -82,7 +90,8 @@ class _Blocks(Lifting):
         # Products are of steps, so their rounding shrinks with the steps, and the next exact
         # gradient wipes it out. Single precision only needs the numbers to be within its range.
         sizes = np.array([by_block.min(), by_block.max(), np.abs(gradient).max()])
-        single = len(gradient) > SINGLE_ENTRIES and ((sizes > 1e-10) & (sizes < 1e10)).all()
+        in_range = ((sizes > 1 / SINGLE_RANGE) & (sizes < SINGLE_RANGE)).all()
+        single = len(gradient) > SINGLE_ENTRIES and in_range
         self._product = hessian.on(pieces.entries, np.float32 if single else np.float64)
         self._pieces = pieces
 
@@ -96,7 +105,7 @@ class _Blocks(Lifting):
             return np.maximum(lengths - t * self._rates, 0)
 
         return Shrinkage(
-            lambda t: z * pieces.spread(shrunk(t) / (lengths + 1e-300)),
+            lambda t: z * pieces.spread(shrunk(t) / (lengths + TINY)),
             lambda t: float(pieces.weights @ shrunk(t)),
         )
 

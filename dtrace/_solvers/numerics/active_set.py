@@ -12,7 +12,14 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg.blas import dtrsv
 
+from dtrace._solvers.numerics.limits import TINY, TINY_CURVATURE
+
+# As a share of the diagonal. It is above the rounding of a factor with thousands of rows.
 RIDGE = 1e-12
+# If that fails, these are tried in turn. The last is far above any error in H.
+RIDGES = RIDGE * 100.0 ** np.arange(8)
+# A weight enters and leaves about once, so this many pivots can only be a cycle of rounding.
+SPARE_PIVOTS, PIVOTS_A_WEIGHT = 100, 10
 
 
 class Pivoted(NamedTuple):
@@ -44,7 +51,8 @@ def solve_active_set(
     barred = np.zeros(len(weights), bool)
     multiplier, pivots, full, settled, entering = 0.0, 0, True, False, -1
 
-    while pivots < 100 + 10 * len(weights):
+    # `full`: the last step reached its face's optimum. `settled`: some step has.
+    while pivots < SPARE_PIVOTS + PIVOTS_A_WEIGHT * len(weights):
         if full:
             slopes = np.where(barred, np.inf, gradient + multiplier + tolerance)
             slopes[active] = np.inf
@@ -60,7 +68,7 @@ def solve_active_set(
         falling = np.flatnonzero(weights[active] + direction <= 0)
         full, length = not len(falling), 1.0
         if not full:
-            lengths = weights[active[falling]] / np.maximum(-direction[falling], 1e-300)
+            lengths = weights[active[falling]] / np.maximum(-direction[falling], TINY)
             leaving, length = falling[lengths.argmin()], lengths.min()
 
         step = np.zeros(len(weights))
@@ -84,8 +92,8 @@ def solve_active_set(
 
 def cholesky(H: np.ndarray) -> np.ndarray:
     """The upper factor of H with the least ridge that rounding allows."""
-    diagonal = np.abs(H.diagonal()) + 1e-100
-    for ridge in RIDGE * 100.0 ** np.arange(8):
+    diagonal = np.abs(H.diagonal()) + TINY_CURVATURE
+    for ridge in RIDGES:
         ridged = H.copy()
         np.fill_diagonal(ridged, diagonal * (1 + ridge))
         try:
@@ -96,7 +104,10 @@ def cholesky(H: np.ndarray) -> np.ndarray:
 
 
 def _newton(R: np.ndarray, gradient: np.ndarray, room: float | None) -> tuple[np.ndarray, float]:
-    """The step to the face's optimum that adds at most `room` to the sum, and its multiplier."""
+    """The step to the face's optimum that adds at most `room` to the sum, and its multiplier.
+
+    With H = R'R the step is -inv(H) (gradient + m 1), for the least m >= 0 that fits the room.
+    """
     half = dtrsv(R, gradient, trans=1)
     if room is not None:
         ones = dtrsv(R, np.ones(len(R)), trans=1)
@@ -108,8 +119,9 @@ def _newton(R: np.ndarray, gradient: np.ndarray, room: float | None) -> tuple[np
 
 
 def _append(R: np.ndarray, column: np.ndarray, corner: float) -> np.ndarray:
+    """The factor of H bordered by a column: [[R, r], [0, sqrt(corner - r'r)]], R'r = column."""
     above = dtrsv(R, column, trans=1) if len(R) else column
-    ridge = RIDGE * abs(corner) + 1e-100
+    ridge = RIDGE * abs(corner) + TINY_CURVATURE
     grown = np.zeros((len(R) + 1, len(R) + 1), order="F")
     grown[:-1, :-1], grown[:-1, -1] = R, above
     grown[-1, -1] = np.sqrt(abs(corner - above @ above) + ridge)

@@ -19,13 +19,20 @@ from dtrace.penalties import L1
 from dtrace.penalties._inspection import capabilities_of
 from dtrace.penalties._sum_of_norms import DualPair, clip_spectrum, split
 
+# A certificate takes a few SVDs, and an iteration one.
 ITERATIONS_A_CERTIFICATE = 10
+# Over-relaxation converges below 2, and is usually quickest between 1.5 and 1.8.
 RELAXATION = 1.6
 # rho over |multiplier| / |W|. Theory suggests 1; where W has low rank, more is much faster.
-STIFFNESS = 4.0
+RHO_FACTOR = 4.0
+# The most that rho changes between certificates. ADMM converges only if rho settles.
+RHO_CHANGE = 3.0
 # Features within this factor of the typical scale share one rho, which spares a factorisation.
 EVEN_SCALES = 4.0
+# Beyond this side, an eigendecomposition at each certificate costs more than the products it saves.
 FACTORISED_SIDE = 512
+# The system's right side tends to zero, so a fixed share of it is an ever smaller error.
+CG_ACCURACY, CG_STEPS = 0.02, 30
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,7 @@ class _ADMM(Solver[ADMMState]):
         copies = self.iterate(problem, copies, *state.rho)
         W = copies.sparse
         point = Point(W, state.point.b, problem.omega(W), copies.pair)
-        rho = _balance(W, copies.pair, state.rho, 3.0)
+        rho = _balance(W, copies.pair, state.rho, RHO_CHANGE)
         return ADMMState(point, problem.risk.evaluate(point), copies.low_rank, rho)
 
 
@@ -76,9 +83,11 @@ class OneCopyADMM(_ADMM):
         A, L, solver = copies.low_rank, copies.pair.L, ProximalGradient()
         point = Point(copies.sparse, np.zeros(risk.shape[1]))
         for _ in range(ITERATIONS_A_CERTIFICATE):
-            tethered = _Tethered(risk, A - L / rho_L, alpha * rho_L)
-            lasso = Problem(tethered, capabilities_of(L1()), alpha * penalty.l1_weight, problem.tol)
-            start = solver.start(lasso, State(point, tethered.evaluate(point)))
+            augmented = _Augmented(risk, A - L / rho_L, alpha * rho_L)
+            lasso = Problem(
+                augmented, capabilities_of(L1()), alpha * penalty.l1_weight, problem.tol
+            )
+            start = solver.start(lasso, State(point, augmented.evaluate(point)))
             solved = solver.step(lasso, start, gap=1.0)
             point = solved.point
             L, A = split(L + rho_L * dense(point.W), clip_spectrum, rho_L)
@@ -87,13 +96,17 @@ class OneCopyADMM(_ADMM):
 
 
 class TwoCopyADMM(_ADMM):
-    """The paper's ADMM2, over-relaxed: a linear system, then one SVD and one soft threshold."""
+    """The paper's ADMM2, over-relaxed: a linear system, then one SVD and one soft threshold.
+
+    With the copies A and B and their multipliers L and S, W minimises
+    phi(W) / alpha + <L + S, W> + (rho_L |W - A|^2 + rho_S |W - B|^2) / 2.
+    """
 
     def iterate(self, problem: Problem, copies: Copies, rho_L: float, rho_S: float) -> Copies:
         risk, alpha = problem.quadratic, problem.alpha
         penalty = declared(problem.penalty.sum_of_norms)
         A, B, L, S = copies.low_rank, copies.sparse, copies.pair.L, copies.pair.S
-        rhos = rho_S * _emphasis(risk, B)
+        rhos = rho_S * _row_factors(risk, B)
         shift = alpha * (rho_L + rhos)
         precondition = _preconditioner(risk, shift)
         for _ in range(ITERATIONS_A_CERTIFICATE):
@@ -104,19 +117,19 @@ class TwoCopyADMM(_ADMM):
                 lambda D: risk.hessian_product(D) + shift * D,
                 precondition,
                 gradient,
-                accuracy=0.02,
-                steps=30,
+                accuracy=CG_ACCURACY,
+                steps=CG_STEPS,
             )
             L, A = split(L + rho_L * (A + RELAXATION * (W - A)), clip_spectrum, rho_L)
             S, B = split(S + rhos * (B + RELAXATION * (W - B)), penalty.clip_entries, rhos)
         return Copies(A, B, DualPair(L, S))
 
 
-class _Tethered(Risk):
-    """A risk plus stiffness * |W - anchor|^2 / 2."""
+class _Augmented(Risk):
+    """The smooth part of the augmented Lagrangian: a risk plus rho * |W - anchor|^2 / 2."""
 
-    def __init__(self, risk: Risk, anchor: np.ndarray, stiffness: float) -> None:
-        self.shape, self._risk, self._anchor, self._stiffness = risk.shape, risk, anchor, stiffness
+    def __init__(self, risk: Risk, anchor: np.ndarray, rho: float) -> None:
+        self.shape, self._risk, self._anchor, self._rho = risk.shape, risk, anchor, rho
 
     @property
     def covariance(self) -> Covariance:
@@ -126,10 +139,10 @@ class _Tethered(Risk):
         found, D = self._risk.evaluate(point), dense(point.W) - self._anchor
         return replace(
             found,
-            value=found.value + self._stiffness * inner(D, D) / 2,
-            G=found.G + self._stiffness * D,
+            value=found.value + self._rho * inner(D, D) / 2,
+            G=found.G + self._rho * D,
             # The first step length is worked out from this.
-            curvature=found.curvature + self._stiffness / (self.covariance.largest or 1.0),
+            curvature=found.curvature + self._rho / (self.covariance.largest or 1.0),
         )
 
     def noise(self, value: float) -> float:
@@ -140,7 +153,7 @@ def _balance(
     W: np.ndarray, pair: DualPair, rho: tuple[float, float], limit: float
 ) -> tuple[float, float]:
     """Each rho in proportion to |multiplier| / |W|, changed by at most the factor `limit`."""
-    size = np.linalg.norm(W) / STIFFNESS
+    size = np.linalg.norm(W) / RHO_FACTOR
 
     def follow(multiplier: np.ndarray, old: float) -> float:
         if not (size and multiplier.any()):
@@ -150,7 +163,7 @@ def _balance(
     return follow(pair.L, rho[0]), follow(pair.S, rho[1])
 
 
-def _emphasis(risk: QuadraticRisk, W: np.ndarray) -> np.ndarray:
+def _row_factors(risk: QuadraticRisk, W: np.ndarray) -> np.ndarray:
     """A factor on each row's rho. Features on a large scale have small weights, and need more."""
     scales = np.sqrt(np.maximum(risk.covariance.diagonal, 0))[:, None]
     scaled = np.linalg.norm(scales * W)

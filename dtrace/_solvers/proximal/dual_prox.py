@@ -14,7 +14,8 @@ from dtrace._solvers.base import Problem, declared
 from dtrace._solvers.proximal.prox import ProximalGradient, ProxState
 from dtrace.penalties._sum_of_norms import DualPair
 
-# Rounds go on until one moves the result by this share of the whole step, or up to this many.
+# Rounds go on until one moves the result by this share of the whole step, or up to this many. Each
+# costs an SVD, and what one step leaves undone the next takes up.
 ACCURACY, ROUNDS = 0.1, 10
 
 

@@ -20,8 +20,10 @@ from dtrace._solvers.proximal.quadratic import Lifting, Shrinkage, descend
 from dtrace.penalties._capabilities import Ray
 from dtrace.penalties._summands import Summands, SummandSplit
 
+# Iterations a step. The short descent is for when column generation is there to take a turn.
 LONGEST_DESCENT, SHORT_DESCENT = 500, 100
-# Column generation may need as many atoms as W has entries.
+# Column generation may need as many atoms as W has entries, and adds ten a step: these limits let
+# one turn gather most of them, in a Hessian that is still quick to update.
 MOST_ATOMS, COLUMN_STEPS = 600, 50
 
 
@@ -47,7 +49,7 @@ class Fista(Solver[State]):
             lifting,
             z,
             np.broadcast_to(G, z.shape),
-            target=problem.tol / 2,
+            target=problem.tol / 2,  # The rest is for the terms that only the certificate has.
             iterations=SHORT_DESCENT if small else LONGEST_DESCENT,
         )
         parts = Summands(*descent.z) if len(z) == 2 else None

@@ -12,10 +12,16 @@ import numpy as np
 from dtrace._linalg import dense, inner
 from dtrace._risks import Evaluation, Point
 from dtrace._solvers.base import Problem, Solver, State, declared
+from dtrace._solvers.numerics.limits import HALVINGS
 from dtrace._solvers.numerics.momentum import accelerate
 
 # With momentum, a certificate needs a gradient of its own, so it is not taken every iteration.
 ITERATIONS_A_CERTIFICATE = 10
+# A step that used under half of its allowance grows by this. A rejected step wastes a pass, and at
+# this rate it takes seven good ones to undo a halving.
+GROWTH = 1.1
+# Where every class is all but certain, this keeps the first step within reach of the halvings.
+LEAST_CURVATURE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class ProximalGradient(Solver[ProxState]):
     patience = 30
 
     def start(self, problem: Problem, state: State) -> ProxState:
-        lipschitz = _variance(problem) * max(state.evaluation.curvature.max(), 1e-12)
+        lipschitz = _variance(problem) * max(state.evaluation.curvature.max(), LEAST_CURVATURE)
         return ProxState(
             state.point, state.evaluation, state.point, state.evaluation, 1 / lipschitz
         )
@@ -57,28 +63,29 @@ class ProximalGradient(Solver[ProxState]):
         # The intercept is a feature of variance 1. Its step is scaled to match the others'.
         variance = _variance(problem)
 
-        for _ in range(60):
+        for _ in range(HALVINGS):
             point = self.shrink(
                 problem, W - length * found.G, b - length * variance * found.g, length, last
             )
             new_W = dense(point.W)
             D, shift = new_W - W, point.b - b
             uphill = inner(D, new_W - last_W) + shift @ (point.b - last.b) / variance < 0
-            momentum, push = accelerate(state.momentum, restart=uphill or not self.accelerated)
+            momentum, beta = accelerate(state.momentum, restart=uphill or not self.accelerated)
 
-            ahead = Point(new_W + push * (new_W - last_W), point.b + push * (point.b - last.b))
-            if push == 0 or certify:
-                evaluations, _ = risk.evaluate_many([point, ahead] if push else [point])
+            ahead = Point(new_W + beta * (new_W - last_W), point.b + beta * (point.b - last.b))
+            if beta == 0 or certify:
+                evaluations, _ = risk.evaluate_many([point, ahead] if beta else [point])
                 evaluation, value = evaluations[0], evaluations[0].value
             else:
                 evaluations, (value,) = risk.evaluate_many([ahead], [point])
                 evaluation = state.evaluation
 
+            # The descent lemma: phi(new) <= phi + <gradient, step> + |step|^2 / (2 length).
             excess = value - found.value - inner(found.G, D) - found.g @ shift
             allowed = (inner(D, D) + shift @ shift / variance) / (2 * length)
             noise = risk.noise(found.value)
             if excess <= allowed + noise:
-                length *= 1.1 if excess + noise < allowed / 2 else 1.0
+                length *= GROWTH if excess + noise < allowed / 2 else 1.0
                 return ProxState(point, evaluation, ahead, evaluations[-1], length, momentum)
             length /= 2
         return replace(state, evaluation=risk.evaluate(last))

@@ -12,10 +12,16 @@ import scipy.optimize
 
 from dtrace._solvers.base import Problem, State
 from dtrace._solvers.certificate import duality_gap
+from dtrace._solvers.numerics.limits import TINY, TINY_CURVATURE
 from dtrace._solvers.numerics.momentum import accelerate
 from dtrace.penalties._capabilities import Ray
 
+# A check costs a dual norm, which may be as dear as an iteration.
 ITERATIONS_A_CHECK = 5
+# The Lipschitz estimate rises fast, since a rejected step wastes a product, and falls slowly.
+RAISE, LOWER = 1.5, 0.95
+# The search for a projection's threshold widens by this. Brent's method hardly minds the width.
+BRACKET_GROWTH = 8
 
 
 class Shrinkage(NamedTuple):
@@ -76,19 +82,21 @@ def descend(
             new, new_norm = new * (problem.radius / new_norm), problem.radius
         step = new - ahead
         image, weighted = lifting.product(step), metric * step
-        curvature = np.vdot(step, image) / max(np.vdot(step, weighted), 1e-300)
+        curvature = np.vdot(step, image) / max(np.vdot(step, weighted), TINY)
         if curvature > lipschitz:
-            lipschitz = max(1.5 * lipschitz, curvature)
+            lipschitz = max(RAISE * lipschitz, curvature)
             continue
         # On a sparse support the curvature is well below its bound, so try longer steps.
-        lipschitz *= 0.95 if curvature < lipschitz / 2 else 1.0
+        lipschitz *= LOWER if curvature < lipschitz / 2 else 1.0
 
+        # The gradient is affine in z, so it is extrapolated along with z, at no product.
         at_new, moved = at_ahead + image, new - z
-        momentum, push = accelerate(momentum, restart=bool(np.vdot(weighted, moved) < 0))
-        ahead, at_ahead = new + push * moved, at_new + push * (at_new - gradient)
+        momentum, beta = accelerate(momentum, restart=bool(np.vdot(weighted, moved) < 0))
+        ahead, at_ahead = new + beta * moved, at_new + beta * (at_new - gradient)
         z, gradient, norm = new, at_new, new_norm
 
         if iteration % ITERATIONS_A_CHECK == 0:
+            # The trapezoid rule is exact for a quadratic.
             value = state.evaluation.value + np.vdot(at_first + gradient, z - first) / 2
             # These are the certificate's main terms. They only say when to take the real one.
             gap = duality_gap(
@@ -113,9 +121,10 @@ def _threshold(
         return problem.alpha / lipschitz
     if shrinkage.norm(0.0) <= radius:
         return 0.0
-    high = np.abs(gradient).max() / lipschitz + 1e-100
+    high = np.abs(gradient).max() / lipschitz + TINY_CURVATURE
     while shrinkage.norm(high) > radius:
-        high *= 8
+        high *= BRACKET_GROWTH
+    # The gap is of first order in the miss, so these are about the tightest tolerances allowed.
     return scipy.optimize.brentq(
-        lambda t: shrinkage.norm(t) - radius, 0, high, xtol=1e-300, rtol=1e-15, disp=False
+        lambda t: shrinkage.norm(t) - radius, 0, high, xtol=TINY, rtol=1e-15, disp=False
     )

@@ -17,9 +17,15 @@ from dtrace._solvers.numerics.conjugate_gradients import conjugate_gradients
 from dtrace._solvers.numerics.momentum import accelerate
 from dtrace.penalties._design_root import Reweighting
 
+# A certificate and its last solve cost as much as a few iterations.
 ITERATIONS_A_CERTIFICATE = 8
 # The smoothing falls to this multiple of an iteration's largest move, by at most this factor.
-FOLLOW, DECAY = 0.05, 0.4
+# If it fell faster than w settles, the weights would pin a coefficient at zero too early.
+SMOOTHING_SHARE, SMOOTHING_DECAY = 0.05, 0.4
+# It starts at this share of the first move, and ends at this share, a few roundings, of w's scale.
+FIRST_SMOOTHING, LEAST_SMOOTHING = 0.1, 10 * np.finfo(float).eps
+# An iteration's weights are about to change, so it is solved loosely. The last solve is certified.
+ITERATION_ACCURACY, LAST_ACCURACY = 0.1, 0.01
 
 
 @dataclass(frozen=True)
@@ -37,25 +43,27 @@ class ReweightedLeastSquares(Solver[IRLSState]):
 
     def start(self, problem: Problem, state: State) -> IRLSState:
         w = dense(state.point.W)[:, 0]
-        smoothing = 0.1 * _Ridge(problem).reach(state.evaluation.G[:, 0])
+        smoothing = FIRST_SMOOTHING * _Ridge(problem).reach(state.evaluation.G[:, 0])
         return IRLSState(state.point, state.evaluation, w, w, smoothing)
 
     def step(self, problem: Problem, state: IRLSState, gap: float) -> IRLSState:
         ridge = _Ridge(problem)
-        scales, floor = ridge.penalty.scales, 10 * np.finfo(float).eps * ridge.reach(ridge.cross)
+        scales, floor = ridge.penalty.scales, LEAST_SMOOTHING * ridge.reach(ridge.cross)
         w, ahead, smoothing, momentum = state.w, state.ahead, state.smoothing, state.momentum
         for _ in range(ITERATIONS_A_CERTIFICATE):
             at = Reweighting(ahead, smoothing)
             weights = problem.alpha * ridge.penalty.weights(at)
-            last, w = w, ridge.solve(weights, ahead, ridge.used, accuracy=0.1)
+            last, w = w, ridge.solve(weights, ahead, ridge.used, ITERATION_ACCURACY)
 
             uphill = (weights * (w - ahead)) @ (w - last) < 0
-            momentum, push = accelerate(momentum, restart=uphill)
+            momentum, beta = accelerate(momentum, restart=uphill)
             move = float(np.abs(scales * (w - last)).max())
-            smoothing = max(min(smoothing, FOLLOW * move), DECAY * smoothing, floor)
-            ahead = w + push * (w - last)
+            smoothing = max(
+                min(smoothing, SMOOTHING_SHARE * move), SMOOTHING_DECAY * smoothing, floor
+            )
+            ahead = w + beta * (w - last)
 
-        W = ridge.solve(weights, w, ridge.support(weights, w, at), accuracy=0.01)[:, None]
+        W = ridge.solve(weights, w, ridge.support(weights, w, at), LAST_ACCURACY)[:, None]
         point = Point(W, state.point.b, ridge.penalty.value(W), at)
         return IRLSState(point, problem.risk.evaluate(point), w, ahead, smoothing, momentum)
 
@@ -88,7 +96,7 @@ class _Ridge:
             lambda v: v,
             scale * gradient,
             accuracy=accuracy,
-            steps=len(w) + 10,
+            steps=len(w) + 10,  # Exact arithmetic would need len(w) at most.
         )
         return w - scale * step
 
