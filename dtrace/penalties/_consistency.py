@@ -36,6 +36,8 @@ def _failures(penalty: Capabilities, probes: list[np.ndarray], exact: bool) -> I
         for share in STEPS:
             size = penalty.dual_norm(-V) if penalty.gauge else 1.0
             yield from _of_prox(penalty, V, share * (size or 1.0), exact)
+        if penalty.gauge and exact:
+            yield from _of_dual_ball(penalty, np.sign(V))
 
 
 def _of_atom(
@@ -85,6 +87,19 @@ def _of_prox(penalty: Capabilities, W: np.ndarray, step: float, exact: bool) -> 
                 "(W - prox(W, step)) / step must have the dual norm 1, "
                 f"and has {dual if _exceeds(1.0, dual) else reached:.6g}"
             )
+
+
+def _of_dual_ball(penalty: Capabilities, signs: np.ndarray) -> Iterator[str]:
+    """The prox is zero once the step reaches the dual norm.
+
+    In a matrix of signs every entry is at that edge, so any that `prox` favours stands out.
+    """
+    if penalty.prox is None or not (size := penalty.dual_norm(-signs)) > 0:
+        return
+    left = np.abs(dense(penalty.prox(signs.copy(), size * (1 + SLACK))[0]))
+    if not left.max() <= SLACK:
+        row = int(left.max(axis=1).argmax())
+        yield f"prox(W, step) must be zero where step is W's dual norm, and row {row} is not"
 
 
 def _exceeds(a: float, b: float) -> bool:

@@ -31,6 +31,8 @@ def capabilities_of(penalty: Penalty) -> Capabilities:
             value=penalty.value,
             prox=prox,
         )
+    if "conjugate" in own:
+        raise TypeError(f"{name} defines conjugate, which needs value and prox too")
     if "oracle" not in has and not (prox and "dual_norm" in has):
         raise TypeError(f"{name} must define oracle, or else all of value, prox and conjugate")
     best = partial(checked_atom, penalty)

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from dtrace.penalties import L1, L2, ElasticNet, Penalty, Trace, TracePlusRidge
+from dtrace.penalties import L1, L2, ElasticNet, Group, Penalty, Trace, TracePlusRidge
 from tests.reference import LOSSES, assert_honest, make_case
 
 COST = np.array([10.0, 1, 1, 1, 1])[:, None]
@@ -89,3 +89,22 @@ def test_contradictions_are_refused(base, methods, reason):
 def test_a_penalty_with_too_few_methods_is_refused():
     with pytest.raises(TypeError, match="must define oracle"):
         make_case().fit(penalty=Penalty())
+    lopsided = type("Mine", (WeightedAtoms,), {"conjugate": L2.conjugate})()
+    with pytest.raises(TypeError, match="conjugate, which needs value and prox"):
+        make_case().fit(penalty=lopsided)
+
+
+@pytest.mark.parametrize("base", [L1, Group])
+@pytest.mark.parametrize("cheap", [0.0, 0.9])
+def test_one_cheap_feature_among_many_contradicts_the_inherited_dual_norm(base, cheap):
+    cost = np.where(np.arange(200) == 7, cheap, 1.0)[:, None]
+
+    class Adaptive(base):
+        def value(self, W):
+            return super().value(cost * W)
+
+        def prox(self, W, step):
+            return np.vstack([base().prox(w[None], step * c) for w, c in zip(W, cost, strict=True)])
+
+    with pytest.raises(ValueError, match=r"row 7 is not\. It inherits dual_norm, oracle"):
+        make_case(d=200).fit(penalty=Adaptive(), alpha_ratio=1.0)
