@@ -1,13 +1,16 @@
 """The penalties that are not gauges: ridge, the elastic net, and the trace norm plus ridge."""
 
 import warnings
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn import linear_model
 
 import dtrace
+from dtrace._cli import main
 from dtrace.penalties import L2, ElasticNet, TracePlusRidge
 from tests.reference import LOSSES, assert_honest, make_case
 
@@ -97,24 +100,57 @@ def test_alpha_max_of_the_elastic_net_is_where_it_leaves_zero():
 
 
 @each_penalty
-def test_paths_searches_checkpoints_and_saving(name, tmp_path):
-    penalty, case = PENALTIES[name][0], make_case(tasks=2)
-    whole = case.fit(penalty=penalty, tol=1e-7)
-    last = dtrace.path(case.model(penalty=penalty), case.X, case.y, n_alphas=3, task=case.task)[-1]
-    assert last.result_.objective == pytest.approx(whole.result_.objective, rel=1e-4)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_paths_searches_checkpoints_and_saving(name, loss, tmp_path):
+    penalty, case = PENALTIES[name][0], make_case(loss, tasks=2, weighted=True)
+    rows = {"sample_weight": case.weight, "task": case.task}
+    settings = {"penalty": penalty, "alpha_ratio": 0.2}
+    whole = case.fit(**settings)
+    path = dtrace.path(case.model(**settings), case.X, case.y, n_alphas=3, min_ratio=0.2, **rows)
+    assert path[-1].result_.objective == pytest.approx(whole.result_.objective, rel=1e-4)
 
-    settings = {"penalty": penalty, "tol": 1e-7, "checkpoint": tmp_path / "checkpoint"}
     with warnings.catch_warnings(action="ignore"):
-        assert not case.fit(**settings, max_passes=5).result_.converged
-    resumed = case.fit(**settings)
+        short = case.fit(**settings, checkpoint=tmp_path / "job", max_passes=4)
+    assert not short.result_.converged
+    resumed = case.fit(**settings, checkpoint=tmp_path / "job")
     assert resumed.result_.passes == whole.result_.passes + 1  # The statistics are summed again.
     np.testing.assert_allclose(resumed.coef_, whole.coef_, atol=1e-9)
 
-    search = dtrace.LogisticRegressionCV(penalty=penalty, n_alphas=3, min_ratio=0.05, cv=2)
-    search.fit(case.X, case.y, task=case.task).save(tmp_path / "model")
+    kind = dtrace.LinearRegressionCV if loss == "squared" else dtrace.LogisticRegressionCV
+    search = kind(penalty=penalty, n_alphas=2, min_ratio=0.2, cv=2)
+    search.fit(case.X, case.y, **rows).save(tmp_path / "model")
     loaded = dtrace.load(tmp_path / "model")
     assert repr(loaded.penalty) == repr(penalty) and loaded.result_.certified
     np.testing.assert_array_equal(loaded.coef_, search.coef_)
+
+
+@pytest.mark.parametrize(("name", "loss"), list(zip(PENALTIES, LOSSES, strict=True)))
+def test_many_sparse_rows_on_a_cluster(name, loss, client):
+    case = make_case(loss, n=4_000, tasks=2, weighted=True)
+    settings = {"penalty": PENALTIES[name][0], "alpha": 0.03}
+    found = replace(case, X=scipy.sparse.csr_array(case.X)).fit(client=client, **settings)
+    assert found.result_.certified
+    optimum = case.fit(**settings, solver="prox", tol=1e-7).result_.objective
+    assert_honest(case, found, optimum, lambda model: settings["penalty"].value(model.coef_))
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("l2", "l2"),
+        ("elastic", "elastic-net --l1-ratio 0.7"),
+        ("huber", "trace-plus-ridge --ridge-weight 2"),
+    ],
+)
+def test_the_command(name, flags, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    case, (penalty, expression) = make_case(), PENALTIES[name]
+    table = np.column_stack([case.X, case.y])
+    np.savetxt("rows.csv", table, "%.17g", ",", header="a,b,c,d,e,y", comments="")
+    assert main(f"fit rows.csv --target y --alpha 0.03 --penalty {flags} -qo model".split()) == 0
+    model = dtrace.load("model")
+    assert model.result_.certified
+    assert_honest(case, model, case.optimum(0.03, expression), lambda m: penalty.value(m.coef_))
 
 
 @each_penalty
