@@ -47,8 +47,11 @@ class Evaluation:
 
     @property
     def safe_curvature(self) -> np.ndarray:
-        """Raised so that no Newton step in b exceeds 1 where a class is all but certain."""
-        return self.curvature + np.abs(self.g) + 1e-14
+        """Raised so that no Newton step in b exceeds 1 where a class is all but certain.
+
+        A quadratic loss, which reports no `squares`, needs no such cap, and its b has y's unit.
+        """
+        return self.curvature + np.abs(self.g) * (self.loss_sums.squares > 0) + 1e-14
 
 
 class FactorGradient(NamedTuple):

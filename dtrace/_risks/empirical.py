@@ -74,8 +74,9 @@ class EmpiricalRisk(Risk):
 
     @cached_property
     def magnitudes(self) -> np.ndarray:
-        """The root mean square of each feature, scaled but not centred."""
-        return self.frame.unscale(self.columns.sizes[:, None])[:, 0]
+        """The size of the products that G sums: of each feature, uncentred, and a target."""
+        target = self._moments.target_size if self.loss.quadratic else 1.0
+        return target * self.frame.unscale(self.columns.sizes[:, None])[:, 0]
 
     @property
     def gradient_error(self) -> float:

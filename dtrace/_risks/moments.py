@@ -22,8 +22,8 @@ class Moments:
     """Weighted sums over rows of z = x - origin.
 
     `entries` counts the values stored in the `rows`. `total` is the sum of y in each of the K
-    columns. `by_target` is Z'Y and `by_task` the sum of z in each task; both are None for a model
-    too wide to hold them.
+    columns, and `squares` that of a row's mean y^2 if the loss is quadratic. `by_target` is Z'Y and
+    `by_task` the sum of z in each task; both are None for a model too wide to hold them.
     """
 
     origin: np.ndarray
@@ -33,6 +33,7 @@ class Moments:
     first: np.ndarray
     second: np.ndarray
     total: np.ndarray
+    squares: float
     task_weight: np.ndarray
     by_target: np.ndarray | None
     by_task: np.ndarray | None
@@ -45,6 +46,11 @@ class Moments:
     def columns(self) -> Columns:
         variance = self.second / self.weight - (self.first / self.weight) ** 2
         return Columns(self.mean, np.maximum(variance, 0))
+
+    @property
+    def target_size(self) -> float:
+        """The root mean square of real targets. Their mean stands in where squares underflow."""
+        return max(np.sqrt(self.squares / self.weight), np.abs(self.total).max() / self.weight)
 
     def about(self, origin: np.ndarray) -> "Moments":
         shift = self.origin - origin
@@ -96,7 +102,7 @@ def _sum_run(
     n_columns, n_tasks = int(offsets[-1]), len(offsets) - 1
     origin, count, entries = None, 0, 0
     first, second = np.zeros((2, n_features))
-    total = np.zeros(n_columns)
+    total, squares = np.zeros(n_columns), 0.0
     task_weight = np.zeros(n_tasks)
     by_target = None if wide else np.zeros((n_features, n_columns))
     by_task = None if wide else np.zeros((n_features, n_tasks))
@@ -110,6 +116,8 @@ def _sum_run(
         Y = loss.targets(rows.y, columns.width)
         count, entries = count + len(rows), entries + rows.X.size
         columns.add_sums(total, Y, rows.weight)
+        if loss.quadratic:
+            squares += float(np.einsum("i,ij,ij", rows.weight, Y, Y)) / Y.shape[1]
         np.add.at(task_weight, rows.task, rows.weight)
         if n_tasks == 1 and not (wide or sparse) and (loops := loops_for(loss, block, rows.X)):
             by_class = np.zeros((n_columns, n_features)) if by_class is None else by_class
@@ -143,6 +151,7 @@ def _sum_run(
         first,
         second,
         total,
+        squares,
         task_weight,
         by_target,
         by_task,

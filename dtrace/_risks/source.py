@@ -73,8 +73,7 @@ class RiskSource:
         with np.errstate(**_UNCHECKED):
             gram = Gram.total(parts)
             self._require_range(Columns(gram.x0, np.abs(gram.xx.diagonal()) / gram.weight))
-            if not gram.yy / gram.weight + gram.y0 @ gram.y0 < LARGEST_VALUE**2:
-                raise ValueError("y holds values too large for floating point; rescale them")
+            _require_target_range(np.abs(gram.y0).max() + np.sqrt(abs(gram.yy) / gram.weight))
         return GramRisk(gram, fit_intercept=self.fit_intercept, standardize=self.standardize)
 
     def column_name(self, column: int) -> str:
@@ -88,6 +87,13 @@ class RiskSource:
             raise ValueError(
                 f"{self.column_name(int(beyond[0]))} holds values too large for floating point, "
                 "such as numpy.nan_to_num leaves for infinity; rescale or replace them"
+            )
+        # A vanishing column does no harm beside others, unless it is to be scaled up.
+        vanishing = np.flatnonzero((columns.sizes > 0) & (columns.sizes < 1 / LARGEST_VALUE))
+        if len(vanishing) and (self.standardize or columns.sizes.max() < 1 / LARGEST_VALUE):
+            raise ValueError(
+                f"{self.column_name(int(vanishing[0]))} holds values too small for floating "
+                "point; rescale them"
             )
 
     @property
@@ -114,6 +120,8 @@ class RiskSource:
         with np.errstate(**_UNCHECKED):
             columns, mean = moments.columns, moments.mean
             self._require_range(columns)
+            if self.loss.quadratic:
+                _require_target_range(moments.target_size)
         scale = columns.spread if self.standardize else None
         frame = Frame(mean if self.fit_intercept else np.zeros(d), scale)
         variance = columns.variance + (mean - frame.mean) ** 2
@@ -176,6 +184,12 @@ def _sum_statistics(
 
 def _within_single(sizes: np.ndarray) -> bool:
     return bool(((sizes == 0) | ((sizes > 1 / SINGLE_RANGE) & (sizes < SINGLE_RANGE))).all())
+
+
+def _require_target_range(size: float) -> None:
+    if size != 0 and not 1 / LARGEST_VALUE < size < LARGEST_VALUE:
+        extreme = "small" if size < 1 else "large"
+        raise ValueError(f"y holds values too {extreme} for floating point; rescale them")
 
 
 def _require_weight(weight: float, whole: float) -> None:

@@ -95,3 +95,26 @@ def test_float32_whose_squares_are_out_of_range(penalty, scale):
     case = make_case()
     found = replace(case, X=(case.X * scale).astype(np.float32)).fit(penalty=penalty)
     np.testing.assert_allclose(found.coef_ * scale, case.fit(penalty=penalty).coef_, atol=0.05)
+
+
+@pytest.mark.parametrize("tasks", [0, 2])
+@pytest.mark.parametrize("penalty", ["trace", "l1", "l2"])
+@pytest.mark.parametrize("unit", [1e-19, 1e19])
+def test_the_unit_of_the_targets_does_not_matter(tasks, penalty, unit):
+    case = make_case("squared", tasks=tasks)
+    expected = case.fit(penalty=penalty)
+    passes = 2 * expected.result_.passes
+    found = replace(case, y=case.y * unit).fit(penalty=penalty, max_passes=passes)
+    assert found.result_.certified
+    np.testing.assert_allclose(found.coef_ / unit, expected.coef_, atol=0.02)
+
+
+@pytest.mark.parametrize("tasks", [0, 2])
+@pytest.mark.parametrize(("unit", "extreme"), [(1e-170, "small"), (1e170, "large")])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_units_whose_squares_are_out_of_range_are_named(tasks, unit, extreme):
+    case = make_case("squared", tasks=tasks)
+    with pytest.raises(ValueError, match=f"y holds values too {extreme}"):
+        replace(case, y=case.y * unit).fit()
+    with pytest.raises(ValueError, match=f"column 1 of X holds values too {extreme}"):
+        replace(case, X=case.X * [1, unit, 1, 1, 1]).fit(standardize=True)
