@@ -2,6 +2,7 @@
 
 from dtrace.penalties._additive import SparsePlusLowRank
 from dtrace.penalties._base import Penalty
+from dtrace.penalties._common import CommonPlus
 from dtrace.penalties._elastic_net import ElasticNet
 from dtrace.penalties._l2 import L2
 from dtrace.penalties._latent import LatentGroup
@@ -15,6 +16,7 @@ from dtrace.penalties._trace_plus_ridge import TracePlusRidge
 __all__ = [
     "L1",
     "L2",
+    "CommonPlus",
     "ElasticNet",
     "Group",
     "KQTrace",

@@ -9,6 +9,7 @@ import numpy as np
 
 from dtrace.penalties._additive import SparsePlusLowRank
 from dtrace.penalties._base import Penalty
+from dtrace.penalties._common import CommonPlus
 from dtrace.penalties._elastic_net import ElasticNet
 from dtrace.penalties._l2 import L2
 from dtrace.penalties._latent import LatentGroup
@@ -26,6 +27,7 @@ BUILT_IN: dict[str, type[Penalty]] = {
         Trace,
         L1,
         L2,
+        CommonPlus,
         ElasticNet,
         Group,
         KQTrace,
@@ -48,6 +50,8 @@ def resolve(penalty: object) -> Penalty:
     message = f"penalty must be {names} or a dtrace.penalties.Penalty, not {penalty!r}"
     if isinstance(penalty, str) and penalty == "ridge":
         message += "; the ridge penalty is 'l2'"
+    if isinstance(penalty, str) and penalty == "auto":
+        message += "; 'auto' is for LogisticRegressionCV and LinearRegressionCV, and not in a list"
     raise ValueError(message)
 
 
@@ -71,7 +75,11 @@ def fingerprint(penalty: Penalty) -> str:
     # A user's penalty is known by its repr, in which NumPy would round and shorten arrays.
     with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
         description = describe(penalty)
-    text = json.dumps(description, sort_keys=True, default=lambda a: np.asarray(a).tolist())
+    text = json.dumps(description, sort_keys=True, default=_plain)
     if len(text) <= 120:
         return text
     return f"{type(penalty).__name__} {hashlib.sha256(text.encode()).hexdigest()[:12]}"
+
+
+def _plain(setting: Any) -> Any:
+    return describe(setting) if isinstance(setting, Penalty) else np.asarray(setting).tolist()
