@@ -79,10 +79,7 @@ def load(name: str, folder: Path) -> Problem:
 def _read(path: Path) -> tuple[Any, Any, np.ndarray]:
     """Features, targets, and which rows are held out."""
     with np.load(path) as arrays:
-        if "X" in arrays:
-            X = arrays["X"]
-        else:
-            X = scipy.sparse.csr_array(scipy.sparse.load_npz(path))
+        X = arrays["X"] if "X" in arrays else scipy.sparse.csr_array(scipy.sparse.load_npz(path))
         if "Y_indices" in arrays:
             labels, starts = arrays["Y_indices"], arrays["Y_indptr"]
             ones = np.ones(len(labels), np.uint8)

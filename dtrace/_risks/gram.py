@@ -44,7 +44,7 @@ class Gram:
     def total(cls, parts: Sequence["Gram"]) -> "Gram":
         """The sum, about the weighted mean of all the rows."""
         weights = np.array([part.weight for part in parts])
-        heaviest, weight = parts[weights.argmax()], float(weights.sum())
+        heaviest, weight = parts[int(weights.argmax())], float(weights.sum())
         x0s, y0s, xs, ys = (
             np.array([getattr(part, name) for part in parts]) for name in ("x0", "y0", "x", "y")
         )
