@@ -9,26 +9,28 @@ from dtrace._cli import terminal
 from dtrace._cli.scoring import Identified, recipe_of
 from dtrace._cli.tables import Column
 from dtrace._data import as_dataset
+from dtrace._models.predictor import RANKED, top_columns
 
 _SCORES_A_CHUNK = 2**21
 
 
 class Layout:
-    def __init__(self, model: Any, method: str, top_k: int | None, probabilities: bool) -> None:
+    def __init__(self, model: Any, method: str, top_k: int | None) -> None:
         self.n_rows = 0
         self._model, self._method = model, method
-        self._top_k, self._probabilities = top_k, probabilities
         schema = model._predictor.schema
+        self._top_k = min(top_k or 0, schema.width)
         self._has_one_label = schema.kind == "classes"
         self._names = schema.classes if self._has_one_label else np.array(recipe_of(model).target)
         if len(self._names) != schema.width:
             self._names = np.arange(schema.width)  # The targets came from one array.
 
     def chunks(self, datasets: Iterable[Identified]) -> Generator[list[Column], None, None]:
+        arguments = [self._top_k] if self._method == "top_k" else []
         for dataset, id_name, ids in datasets:
             # With many classes, the scores of a chunk are far larger than its features.
             most_rows = max(_SCORES_A_CHUNK // len(self._names), 16)
-            is_narrow = self._method == "transform" or (
+            is_narrow = self._method in ("transform", "top_k") or (
                 self._method == "predict" and self._has_one_label
             )
             cut = dataset
@@ -36,7 +38,7 @@ class Layout:
                 cut = as_dataset(dataset, chunk_rows=most_rows)
                 cut.feature_names = dataset.feature_names
             with terminal.progress(dataset._parts[0].kind == "stored") as progress:
-                for rows, output in self._model._predict_chunks(cut, self._method):
+                for rows, output in self._model._predict_chunks(cut, self._method, *arguments):
                     start, stop = rows.start, rows.start + rows.count
                     columns = self._columns(output)
                     if id_name:
@@ -54,30 +56,34 @@ class Layout:
                 raise ValueError("the model has rank 0, so there is no subspace to transform to")
             headers = [f"component_{n + 1}" for n in range(output.shape[1])]
             return [Column("components", output, headers)]
+        if self._method == "top_k":
+            return self._likeliest(output)
         if self._method != "predict_proba":
             return [self._named("prediction" if self._method == "predict" else "score", output)]
 
         columns = []
         if self._top_k:
-            columns += self._likeliest(output, min(self._top_k, output.shape[1]))
+            columns += self._likeliest(_ranked(output, self._top_k))
         elif self._has_one_label:
             columns.append(Column("prediction", self._names[output.argmax(axis=1)]))
-        if self._probabilities:
-            columns.append(self._named("probability", output))
-        return columns
+        return [*columns, self._named("probability", output)]
 
     def _named(self, name: str, values: np.ndarray) -> Column:
         if values.ndim == 1:
             return Column(name, values)
         return Column(name, values, [f"{name}:{label}" for label in self._names])
 
-    def _likeliest(self, probabilities: np.ndarray, count: int) -> list[Column]:
-        best = np.sort(np.argpartition(-probabilities, count - 1, axis=1)[:, :count], axis=1)
-        order = np.argsort(-np.take_along_axis(probabilities, best, axis=1), axis=1, kind="stable")
-        best = np.take_along_axis(best, order, axis=1)
-        ranks = range(1, count + 1)
-        values = np.take_along_axis(probabilities, best, axis=1)
+    def _likeliest(self, ranked: np.ndarray) -> list[Column]:
+        places = range(1, ranked.shape[1] + 1)
+        labels, chances = self._names[ranked["column"]], ranked["probability"].copy()
         return [
-            Column("top_labels", self._names[best], [f"label_{n}" for n in ranks]),
-            Column("top_probabilities", values, [f"probability_{n}" for n in ranks]),
+            Column("top_labels", labels, [f"label_{n}" for n in places]),
+            Column("top_probabilities", chances, [f"probability_{n}" for n in places]),
         ]
+
+
+def _ranked(probabilities: np.ndarray, k: int) -> np.ndarray:
+    ranked = np.empty((len(probabilities), k), RANKED)
+    ranked["column"] = top_columns(probabilities, k)
+    ranked["probability"] = np.take_along_axis(probabilities, ranked["column"], axis=1)
+    return ranked

@@ -14,9 +14,9 @@ from dtrace._cli.flags import (
     Columns,
     Data,
     Files,
-    IgnoreUnknown,
     ModelPath,
     Overwrite,
+    Query,
     import_options,
 )
 from dtrace._cli.models import load_model
@@ -50,7 +50,7 @@ class Content:
             raise ValueError("--scores and --transform each go without other kinds of output")
         if not hasattr(model, methods[0]):
             raise ValueError("--top-k, --probabilities and --scores need a classifier")
-        return methods[0]
+        return "top_k" if self.top_k and not self.probabilities else methods[0]
 
 
 def run(
@@ -58,6 +58,7 @@ def run(
     data: Data,
     content: Content,
     columns: Columns,
+    query: Query,
     cluster: Cluster,
     files: Files,
     output: Annotated[
@@ -69,7 +70,6 @@ def run(
             help="A .csv, .tsv, .csv.gz, .parquet or .zarr. By default, CSV on standard output.",
         ),
     ] = None,
-    ignore_unknown: IgnoreUnknown = False,
     overwrite: Overwrite = False,
 ) -> Summary | None:
     """Write a prediction for each row, in order. Files are encoded as they were in training.
@@ -80,7 +80,7 @@ def run(
     from dtrace._cli.scoring import datasets_for
     from dtrace._cli.tables import PREDICTIONS, write_csv, writer_for
 
-    options = import_options(columns, files, ignore_unknown=ignore_unknown)
+    options = import_options(columns, files, query=query)
     if output is not None:
         write = writer_for(redact(output))
         kind = PREDICTIONS if output.rstrip("/").lower().endswith(".zarr") else None
@@ -89,7 +89,7 @@ def run(
         raise ValueError("--json prints a summary, so the predictions need --output")
     fitted = load_model(model, files)
     method = content.method(fitted)
-    layout = Layout(fitted, method, content.top_k, content.probabilities)
+    layout = Layout(fitted, method, content.top_k)
     chunks = layout.chunks(datasets_for(fitted, data, options))
     with cluster.connect() as client, closing(chunks):
         fitted.set_params(client=client)

@@ -10,9 +10,9 @@ from dtrace._cli.flags import (
     Cluster,
     Columns,
     Files,
-    IgnoreUnknown,
     ModelPath,
     Overwrite,
+    Query,
     import_options,
 )
 from dtrace._cli.models import load_model
@@ -23,11 +23,12 @@ from dtrace._redaction import redact
 def run(
     model: ModelPath,
     columns: Columns,
+    query: Query,
     cluster: Cluster,
     files: Files,
     data: Annotated[
         list[str] | None,
-        typer.Argument(metavar="DATA", help="A store or files to show the metrics on."),
+        typer.Argument(metavar="DATA", help="Held-out rows with the target: a store or files."),
     ] = None,
     more_data: Annotated[
         list[str] | None, typer.Option("--data", metavar="DATA", help="The same, as a flag.")
@@ -36,35 +37,31 @@ def run(
         str | None,
         typer.Option("--output", "-o", metavar="FILE", help="By default, MODEL's name with .html."),
     ] = None,
-    ignore_unknown: IgnoreUnknown = False,
     overwrite: Overwrite = False,
 ) -> Summary:
-    """Write one self-contained HTML page: plots, the certificate, the settings and metrics.
+    """Write one self-contained HTML page: how well the model predicts DATA, and where it fails.
 
     Example: dtrace-learn report model.dtrace test.csv
     """
-    from dtrace import plots
     from dtrace._cli.inputs import stored_recipe
-    from dtrace._cli.metrics import add_up, lowest_recalls, summarise
+    from dtrace._cli.metrics import evaluate
+    from dtrace.plots._report import write_page
 
     data = [*(data or []), *(more_data or [])]
-    options = import_options(columns, files, ignore_unknown=ignore_unknown)
+    options = import_options(columns, files, query=query)
     if output is None:
         name = PurePath(redact(model))
         output = str((PurePath(name.name) if "://" in model else name).with_suffix(".html"))
     destination = Output(output, overwrite, files, inputs=[model, *data])
     fitted = load_model(model, files)
-    metrics: Summary = {}
-    shown: Summary = {}
+    evaluation, source = None, ", ".join(PurePath(redact(each)).name for each in data)
     if data:
         with cluster.connect() as client:
-            sums = add_up(fitted.set_params(client=client), data, options)
+            evaluation = evaluate(fitted.set_params(client=client), data, options, baseline=True)
         fitted.set_params(client=None)
-        metrics = {k: value for k, value in summarise(fitted, sums).items() if value is not None}
-        shown = {"data": ", ".join(PurePath(redact(each)).name for each in data)}
-        if recipe := stored_recipe(fitted.metadata_):
-            shown["target"] = ", ".join(options.target or recipe.target)
-        shown |= metrics | lowest_recalls(fitted, sums)
+        if (recipe := stored_recipe(fitted.metadata_)) and len(recipe.target) == 1:
+            source += f", with the target {(options.target or recipe.target)[0]}"
     with destination.staged() as draft:
-        draft.write_text(plots.report(fitted, metrics=shown), encoding="utf-8")
-    return {"report": destination.name, **metrics}
+        draft.write_text(write_page(fitted, evaluation, source), encoding="utf-8")
+    metrics = evaluation.summary() if evaluation else {}
+    return {"report": destination.name} | {k: v for k, v in metrics.items() if v is not None}

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from dtrace._cli import terminal
-from dtrace._cli.inputs import check_encoding, is_store, open_store, print_notes, stored_recipe
+from dtrace._cli.inputs import is_store, print_notes, stored_recipe
+from dtrace._cli.queries import read_for, store_for
 from dtrace._data import Dataset, as_dataset
 from dtrace._importer import Options, Recipe, Source
 from dtrace._importer.labels import Labels
@@ -17,11 +18,16 @@ Identified = tuple[Dataset, str | None, np.ndarray | None]
 
 
 def datasets_for(
-    model: Any, data: Sequence[str], options: Options, *, with_target: bool = False
+    model: Any,
+    data: Sequence[str],
+    options: Options,
+    *,
+    with_target: bool = False,
+    notes: bool = True,
 ) -> Iterator[Identified]:
     """A store whole, or files a batch at a time."""
     if is_store(data, options):
-        yield _store(model, data[0], options, with_target)
+        yield (*store_for(model, data[0], options, with_target), None)
         return
     with terminal.progress() as progress:
         like = _adapted(model, options, with_target)
@@ -32,12 +38,14 @@ def datasets_for(
             dataset = as_dataset(batch.X, batch.y, batch.weight, batch.task)
             # The importer has matched the columns by name, so they are the model's own.
             dataset.feature_names = getattr(model, "feature_names_in_", None)
+            dataset = read_for(model, dataset, options)
             if batch.ids is None and options.drop_bad_rows:
                 # Where rows may be left out, the others need something to tell them by.
                 yield dataset, "row", batch.rows + 1
             else:
                 yield dataset, like.id, batch.ids
-    print_notes(source)
+    if notes:
+        print_notes(source)
 
 
 def recipe_of(model: Any) -> Recipe:
@@ -76,13 +84,3 @@ def _with_id(like: Recipe, name: str | None, data: Sequence[str], options: Optio
     except ValueError:  # Any other fault is met again, and reported, when the rows are read.
         return like
     return replace(like, id=name)
-
-
-def _store(model: Any, path: str, options: Options, with_target: bool) -> Identified:
-    dataset = open_store(path, options)
-    check_encoding(dataset, stored_recipe(model.metadata_), with_target=with_target)
-    own = stored_recipe(dataset._attributes)
-    id_name = own.id if own else None
-    if options.id not in (None, id_name):
-        raise ValueError(f"{path} has no ids named {options.id!r}: import it with --id")
-    return dataset, id_name, None

@@ -1,27 +1,29 @@
 """What every fitted dtrace model can do, whatever its loss."""
 
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce, wraps
-from numbers import Integral
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from dtrace._data import Dataset, Rows, as_dataset
+from dtrace._data import Dataset, Rows
 from dtrace._data.location import Location
+from dtrace._data.preprocessing import MAX_ABSENT, aligned, as_trained, with_cell_names
 from dtrace._engine import Engine
 from dtrace._engine.lazy import map_lazily
 from dtrace._estimators import conversion
 from dtrace._estimators.attributes import FittedAttributes
+from dtrace._estimators.evaluation import Evaluation
 from dtrace._estimators.names import check_features, check_targets
 from dtrace._estimators.saving import as_saved
 from dtrace._formats import model as model_file
 from dtrace._formats.archive import PathOrUrl
 from dtrace._models import in_memory, metrics
 from dtrace._models.fit import Fit
-from dtrace._models.predictor import Predictor
+from dtrace._models.predictor import Predictor, checked_k
 from dtrace._solvers import Result
 
 T = TypeVar("T")
@@ -63,6 +65,43 @@ class LinearModel(
         """The rows' coordinates in the learned subspace, one column for each unit of rank."""
         return self._apply("transform", X, None)
 
+    def align(self, X: Any, *, max_absent: float = MAX_ABSENT) -> Dataset:
+        """X with this model's features, matched by name, to pass to `predict` and its kin.
+
+        Other features are left out. Absent ones are zero, with a warning, or an error if they are
+        more than the share `max_absent`. Counts are normalised first, over all of X's features.
+        """
+        self._require_fit()
+        return aligned(self._preprocessing, X, getattr(self, "feature_names_in_", None), max_absent)
+
+    def evaluate(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        task: Any = None,
+        *,
+        top_k: int | Sequence[int] | None = None,
+    ) -> dict[str, Any]:
+        """The usual metrics by name, summed over chunks, so that the data need not fit in memory.
+
+        The keys "per_class", "per_label", "per_output" and "per_task", where they apply, hold
+        tables that are ready for `pandas.DataFrame`.
+
+        Parameters
+        ----------
+        X, y, sample_weight, task
+            As for `fit`.
+        top_k : int or list of int, optional
+            Each k for the top-k accuracy of classes, by default 5, or for the precision at k of
+            labels, by default 1, 3 and 5.
+        """
+        dataset = self._with_targets(X, y, sample_weight, task)
+        evaluation = Evaluation.of(self, lambda: [dataset], top_k)
+        if evaluation.unknown_labels:
+            warnings.warn(evaluation.unknown_labels, stacklevel=2)
+        return evaluation.summary() | evaluation.tables()
+
     def save(self, path: PathOrUrl, *, storage_options: dict[str, Any] | None = None) -> None:
         """Write the model to one file, atomically. `dtrace.load` reads it."""
         model_file.write(Location.of(path, storage_options), as_saved(self))
@@ -72,7 +111,8 @@ class LinearModel(
 
         It is a `LogisticRegression` for classes, a `OneVsRestClassifier` of those for labels, and a
         `LinearRegression` for amounts. It has no `transform`, and its own `fit` knows nothing of
-        dtrace's penalty.
+        dtrace's penalty. If the model normalises counts, it is the last step of a `Pipeline` that
+        does the same.
 
         Parameters
         ----------
@@ -80,7 +120,7 @@ class LinearModel(
             A model with tasks is converted one task at a time.
         """
         names = getattr(self, "feature_names_in_", None)
-        return conversion.to_sklearn(self._predictor, names, task)
+        return conversion.to_sklearn(self._predictor, names, task, self._preprocessing or {})
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fit")
@@ -109,6 +149,10 @@ class LinearModel(
         return None if self._fit.training is None else self._fit.training.target_names
 
     @property
+    def _preprocessing(self) -> dict[str, Any] | None:
+        return getattr(self, "preprocessing_", None)
+
+    @property
     def _n_features_out(self) -> int:
         return self._predictor.basis.shape[1]
 
@@ -128,46 +172,55 @@ class LinearModel(
                 setattr(self, name, value)
         return self
 
-    @_with_recipe_hint
-    def _apply(self, method: str, X: Any, task: Any, *arguments: int) -> Any:
-        self._require_fit()
-        needs_task = method != "transform"
-        if task is None and self._needs_no_checks(X):
-            predictor = self._predictor_for(len(X)) if needs_task else self._predictor
-            return in_memory.apply(predictor, method, X, *arguments)
-
-        dataset = self._checked(as_dataset(X, task=task), needs_task=needs_task)
-        predictor = self._predictor_for(dataset.n_rows) if needs_task else self._predictor
-        function = partial(_call, predictor, method, arguments)
-        trailing, dtype = predictor.layout(method, *arguments)
-        if dataset._is_lazy:
-            return map_lazily(dataset, function, trailing, dtype)
-        if dataset.n_chunks == 1 and (part := dataset._parts[0]).kind == "memory":
-            return function(part.load())
-        output = np.empty((dataset.n_rows, *trailing), dtype)
-        for rows, values in self._map(dataset, function):
-            output[rows.start : rows.start + rows.count] = values
-        return output
-
-    def _needs_no_checks(self, X: Any) -> bool:
-        """Whether X is a plain array, and the model wants nothing else."""
-        wants_more = self.__dict__.keys() & {"feature_names_in_", "tasks_"}
-        return not wants_more and in_memory.is_plain(X, self.n_features_in_)
+    def _apply(self, method: str, X: Any, task: Any) -> Any:
+        output, dataset = self._compute(method, X, task)
+        if not isinstance(output, np.ndarray) or dataset is None:
+            return output
+        columns = None if method == "transform" else getattr(self, "classes_", None)
+        return with_cell_names(dataset, output, columns)
 
     def _top_k(self, X: Any, k: int, task: Any) -> tuple[Any, Any]:
         self._require_fit()
         names: np.ndarray = self.classes_  # type: ignore[attr-defined]
-        if isinstance(k, bool) or not isinstance(k, Integral):
-            raise TypeError(f"k must be a whole number, not {k!r}")
-        if not 1 <= k <= len(names):
-            what = self._fit.predictor.schema.kind
-            raise ValueError(f"k must be from 1 to the number of {what}, {len(names)}, not {k}")
-        ranked = self._apply("top_k", X, task, int(k))
+        ranked, dataset = self._compute("top_k", X, task, checked_k(k, self._fit.predictor.schema))
         columns, probabilities = ranked["column"], ranked["probability"]
-        if isinstance(ranked, np.ndarray):
-            return names[columns], probabilities.copy()
-        meta = np.empty((0, 0), names.dtype)
-        return columns.map_blocks(partial(np.take, names), meta=meta), probabilities
+        if not isinstance(ranked, np.ndarray):
+            meta = np.empty((0, 0), names.dtype)
+            return columns.map_blocks(partial(np.take, names), meta=meta), probabilities
+        best, probabilities = names[columns], probabilities.copy()
+        if dataset is None:
+            return best, probabilities
+        return with_cell_names(dataset, best), with_cell_names(dataset, probabilities)
+
+    @_with_recipe_hint
+    def _compute(
+        self, method: str, X: Any, task: Any, *arguments: int
+    ) -> tuple[Any, Dataset | None]:
+        """The output of the predictor's method, and the data set that X became, if any."""
+        self._require_fit()
+        needs_task = method != "transform"
+        if task is None and self._needs_no_checks(X):
+            predictor = self._predictor_for(len(X)) if needs_task else self._predictor
+            return in_memory.apply(predictor, method, X, *arguments), None
+
+        dataset = as_trained(self._preprocessing, X, task=task)
+        dataset = self._checked(dataset, needs_task=needs_task)
+        predictor = self._predictor_for(dataset.n_rows) if needs_task else self._predictor
+        function = partial(_call, predictor, method, arguments)
+        trailing, dtype = predictor.layout(method, *arguments)
+        if dataset._is_lazy:
+            return map_lazily(dataset, function, trailing, dtype), dataset
+        if dataset.n_chunks == 1 and (part := dataset._parts[0]).kind == "memory":
+            return function(part.load()), dataset
+        output = np.empty((dataset.n_rows, *trailing), dtype)
+        for rows, values in self._map(dataset, function):
+            output[rows.start : rows.start + rows.count] = values
+        return output, dataset
+
+    def _needs_no_checks(self, X: Any) -> bool:
+        """Whether X is a plain array, and the model wants nothing else."""
+        wants_more = self._preprocessing or self.__dict__.keys() & {"feature_names_in_", "tasks_"}
+        return not wants_more and in_memory.is_plain(X, self.n_features_in_)
 
     def _predict_chunks(
         self, dataset: Dataset, method: str, *arguments: int
@@ -183,17 +236,30 @@ class LinearModel(
     @_with_recipe_hint
     def _metrics(self, X: Any, y: Any, sample_weight: Any, task: Any) -> dict[str, float]:
         """All the metrics that can be summed over chunks, from one pass."""
-        dataset = self._checked(as_dataset(X, y, sample_weight, task), needs_task=True)
+        dataset = self._with_targets(X, y, sample_weight, task)
+        sums = self._sum_over(dataset, partial(metrics.measure, self._predictor))
+        metrics.require_weight(sums)
+        formulas = metrics.METRICS[self._predictor.schema.kind]
+        return {name: float(formula(sums)) for name, formula in formulas.items()}
+
+    @_with_recipe_hint
+    def _with_targets(self, X: Any, y: Any, sample_weight: Any, task: Any) -> Dataset:
+        self._require_fit()
+        dataset = as_trained(self._preprocessing, X, y, sample_weight, task, with_target=True)
+        return self._checked_for_scoring(dataset)
+
+    def _checked_for_scoring(self, dataset: Dataset) -> Dataset:
+        dataset = self._checked(dataset, needs_task=True)
         if dataset._target_shape is None:
             raise ValueError("scoring needs y, or a Dataset that has targets")
         check_targets(dataset, self._target_names)
+        if getattr(self, "missing_targets", "raise") == "ignore":
+            return dataset._read_as(missing_targets=True)
+        return dataset
+
+    def _sum_over(self, dataset: Dataset, measure: Callable[[Rows], metrics.Sums]) -> metrics.Sums:
         with self._engine(dataset) as engine:
-            chunks = engine.map_rows(partial(metrics.measure, self._predictor), name="score")
-            sums = reduce(metrics.add, chunks)
-        if not sums["weight"] > 0:
-            raise ValueError("sample_weight is zero for every row: there is nothing to score")
-        formulas = metrics.METRICS[self._predictor.schema.kind]
-        return {name: float(formula(sums)) for name, formula in formulas.items()}
+            return reduce(metrics.add, engine.map_rows(measure, name="score"))
 
     def _engine(self, dataset: Dataset) -> Engine:
         is_here = dataset._parts[0].kind == "memory"

@@ -1,5 +1,7 @@
 """From a fitted model to scikit-learn's own estimators, which need no dtrace."""
 
+import operator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +11,37 @@ from dtrace._linalg import LowRank, dense
 from dtrace._models.predictor import Predictor
 
 
-def to_sklearn(predictor: Predictor, feature_names: np.ndarray | None, task: Any) -> Any:
+def to_sklearn(
+    predictor: Predictor, feature_names: np.ndarray | None, task: Any, preprocessing: dict[str, Any]
+) -> Any:
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import FunctionTransformer, Normalizer
+
+    steps = []
+    if total := preprocessing.get("normalize"):
+        steps += [Normalizer("l1"), FunctionTransformer(partial(operator.mul, total))]
+    if preprocessing.get("log1p"):
+        steps.append(FunctionTransformer(np.log1p, validate=True, accept_sparse=True))
+    if not steps:
+        return _linear_model(predictor, feature_names, task)
+    _fitted(steps[0], **_features(predictor, feature_names))
+    return make_pipeline(*steps, _linear_model(predictor, None, task))
+
+
+def _features(predictor: Predictor, names: np.ndarray | None) -> dict[str, Any]:
+    """The attributes by which an estimator checks its input."""
+    known = {} if names is None else {"feature_names_in_": np.array(names, object)}
+    return {"n_features_in_": predictor.W.shape[0]} | known
+
+
+def _linear_model(predictor: Predictor, feature_names: np.ndarray | None, task: Any) -> Any:
     from sklearn.linear_model import LinearRegression
 
     schema, W = predictor.schema, predictor.W
     columns = _columns_of(schema, task)
     own = LowRank(W.left, W.right[columns]) if isinstance(W, LowRank) else W[:, columns]
     coef, intercept = np.array(dense(own).T, order="C"), predictor.b[columns].copy()
-    features: dict[str, Any] = {"n_features_in_": coef.shape[1]}
-    if feature_names is not None:
-        features["feature_names_in_"] = np.array(feature_names, object)
+    features = _features(predictor, feature_names)
 
     if schema.kind == "numbers":
         which: Any = 0 if schema.vector else slice(None)

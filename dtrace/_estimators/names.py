@@ -1,4 +1,4 @@
-"""Comparing the names of columns with those of training."""
+"""The names of columns: comparing them with those of training, and finding those to show."""
 
 import warnings
 from typing import Any
@@ -52,3 +52,16 @@ def _compare(what: str, names: np.ndarray | None, given: np.ndarray | None) -> N
 def _listed(names: list[str]) -> str:
     more = "- ...\n" if len(names) > _MOST_LISTED else ""
     return "".join(f"- {name}\n" for name in names[:_MOST_LISTED]) + more
+
+
+def column_names(model: Any) -> np.ndarray:
+    """What the user calls the model's classes, labels or outputs, or else their numbers."""
+    schema = model._fit.predictor.schema
+    if schema.classes is not None:
+        return schema.classes
+    numbers, recipe = np.arange(schema.width), model.metadata_.get("recipe")
+    if not np.array_equal(getattr(model, "classes_", numbers), numbers):
+        return model.classes_  # The user has named the labels.
+    noted = (recipe.get("labels") or recipe.get("target")) if isinstance(recipe, dict) else None
+    known = (each for each in (noted, model._target_names) if each is not None)
+    return next((np.array(each) for each in known if len(each) == schema.width), numbers)

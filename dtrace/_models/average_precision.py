@@ -13,7 +13,7 @@ import numpy as np
 
 from dtrace._data import Rows
 from dtrace._losses.base import ratio
-from dtrace._models.metrics import label_matrix, weights
+from dtrace._models.metrics import measured_targets, weights
 from dtrace._models.predictor import Predictor
 
 #: Past this many thresholds, and as many again for every 128 labels, neighbours are merged. That
@@ -37,7 +37,7 @@ class Thresholds:
         # Each label starts with a threshold below all scores.
         keys = [_first_keys(width)]
         for piece in predictor.pieces(rows):
-            positive = label_matrix(predictor.schema, piece) & (weights(piece) > 0)[:, None]
+            positive = measured_targets(predictor.schema, piece)[0] & (weights(piece) > 0)[:, None]
             keys.append(_keys(predictor.scores(piece))[positive])
         return cls._merged(width, np.concatenate(keys), 0)
 
@@ -51,8 +51,9 @@ class Thresholds:
         for piece in predictor.pieces(rows):
             # Label by label, successive searches look at the same few keys.
             steps = np.searchsorted(self.keys, _keys(predictor.scores(piece)).T, side="right") - 1
-            steps += len(self.keys) * label_matrix(predictor.schema, piece).T
-            counts += np.bincount(steps.ravel(), np.tile(weights(piece), len(steps)), len(counts))
+            y, measured = measured_targets(predictor.schema, piece)
+            steps += len(self.keys) * y.T
+            counts += np.bincount(steps.ravel(), (measured.T * weights(piece)).ravel(), len(counts))
         return counts.reshape(2, -1)
 
     def average_precisions(self, counts: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The usual metrics from sums over rows, so that they can be taken chunk by chunk.
 
-Names and values are scikit-learn's: greater is always better.
+Names and values are scikit-learn's: greater is always better. A NaN in a matrix of targets is an
+entry that was not measured, and counts for nothing; nor does a row that has no other.
 """
 
 import re
@@ -35,12 +36,13 @@ def measure_scores(schema: Schema, rows: Rows, scores: np.ndarray, ks: Sequence[
     weight = weights(rows)
     if schema.kind == "classes":
         by_row, by_column = _compare_classes(class_codes(schema, rows), scores, weight)
-    elif schema.kind == "labels":
-        by_row, by_column = _compare_labels(label_matrix(schema, rows), scores, weight, ks)
     else:
-        y = target_matrix(schema, rows)
-        by_row = {"squares": (scores - y) ** 2, "distances": np.abs(scores - y), "total": y}
-        by_column = {}
+        y, measured = measured_targets(schema, rows)
+        weight = weight * measured.any(axis=1)
+        if schema.kind == "labels":
+            by_row, by_column = _compare_labels(y, measured, scores, weight, ks)
+        else:
+            by_row, by_column = _compare_amounts(y, measured, scores), {}
     whole = _sum_groups(by_row, weight, np.zeros(rows.count, np.intp), 1)
     sums = {name: values[0] for name, values in whole.items()} | by_column
     if schema.tasks is not None:
@@ -56,10 +58,15 @@ def add(a: Sums, b: Sums) -> Sums:
     }
     if "spread" in a:
         # Each spread is about its own mean, which keeps its digits under a large offset.
-        first, second = _each_weight(a), _each_weight(b)
+        first, second = a["measured"], b["measured"]
         gap = ratio(a["total"], first) - ratio(b["total"], second)
         total["spread"] += gap**2 * ratio(first * second, first + second)
     return total
+
+
+def require_weight(sums: Sums) -> None:
+    if not sums["weight"] > 0:
+        raise ValueError("there is nothing to score: every row has weight zero, or no target")
 
 
 def formula(kind: str, name: str) -> Formula | None:
@@ -82,6 +89,8 @@ def task_results(schema: Schema, sums: Sums) -> dict[str, np.ndarray]:
     with np.errstate(divide="ignore", invalid="ignore"):
         found = {name: each(sums) for name in names if (each := formula(schema.kind, name))}
     scores = {name: np.where(sums["weight"] > 0, each, np.nan) for name, each in found.items()}
+    if "r2" in scores:
+        scores["r2"][sums["entries"].max(axis=1) < 2] = np.nan
     return {"task": schema.tasks, "rows": sums["rows"], **scores}
 
 
@@ -111,21 +120,23 @@ def class_codes(schema: Schema, rows: Rows) -> np.ndarray:
     return y
 
 
-def target_matrix(schema: Schema, rows: Rows) -> np.ndarray:
-    assert rows.y is not None
-    y = rows.y.reshape(rows.count, -1).astype(float)
+def measured_targets(schema: Schema, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """y as a dense matrix, boolean for labels, with zero where it was not measured; and a mask."""
+    y = rows.y.toarray() if scipy.sparse.issparse(rows.y) else rows.y.reshape(rows.count, -1)
+    if y.dtype.kind not in "biuf" and isinstance(y.flat[0], str):
+        raise ValueError("the target holds labels, and the model needs numbers")
     if y.shape[1] != schema.width:
         raise ValueError(
             f"y has {y.shape[1]} columns, but the model was fitted with {schema.width}"
         )
-    return y
-
-
-def label_matrix(schema: Schema, rows: Rows) -> np.ndarray:
-    y = target_matrix(schema, rows)
+    y = y.astype(float)
+    measured = ~np.isnan(y)
+    y[~measured] = 0
+    if schema.kind == "numbers":
+        return y, measured
     if ((y != 0) & (y != 1)).any():
         raise ValueError("a multi-label target must hold only 0 and 1")
-    return y > 0
+    return y > 0, measured
 
 
 def f1_by_column(sums: Sums) -> np.ndarray:
@@ -135,6 +146,10 @@ def f1_by_column(sums: Sums) -> np.ndarray:
 def r2_by_column(sums: Sums) -> np.ndarray:
     explained = 1 - ratio(sums["squares"], sums["spread"])
     return np.where(sums["spread"] > 0, explained, sums["squares"] == 0)
+
+
+def root_error_by_column(sums: Sums) -> np.ndarray:
+    return np.sqrt(ratio(sums["squares"], sums["measured"]))
 
 
 def _compare_classes(y: np.ndarray, scores: np.ndarray, weight: np.ndarray) -> tuple[Sums, Sums]:
@@ -149,17 +164,27 @@ def _compare_classes(y: np.ndarray, scores: np.ndarray, weight: np.ndarray) -> t
 
 
 def _compare_labels(
-    y: np.ndarray, scores: np.ndarray, weight: np.ndarray, ks: Sequence[int]
+    y: np.ndarray, measured: np.ndarray, scores: np.ndarray, weight: np.ndarray, ks: Sequence[int]
 ) -> tuple[Sums, Sums]:
-    guess = scores > 0
+    # A label that was not measured is ranked last, and is rightly left out at no loss.
+    scores = scores if measured.all() else np.where(measured, scores, -np.inf)
+    guess, count = scores > 0, np.count_nonzero(measured, axis=1)
+    wrong = np.count_nonzero(guess != y, axis=1)
     by_row = {
-        "right": (guess == y).all(axis=1),
+        "right": wrong == 0,
+        "wrong": wrong,
+        "labels": count,
         "loss": np.logaddexp(0, np.where(y, -scores, scores)).sum(axis=1),
     }
     if ks:
-        found = np.take_along_axis(y, top_columns(scores, max(ks)), axis=1)
-        by_row |= {f"precision_at_{k}": found[:, :k].mean(axis=1) for k in ks}
+        found = np.take_along_axis(y, top_columns(scores, max(ks)), axis=1).cumsum(axis=1)
+        by_row |= {f"precision_at_{k}": ratio(found[:, k - 1], np.minimum(count, k)) for k in ks}
     return by_row, {"hits": weight @ (guess & y), "true": weight @ y, "predicted": weight @ guess}
+
+
+def _compare_amounts(y: np.ndarray, measured: np.ndarray, scores: np.ndarray) -> Sums:
+    distances = np.abs(scores - y) * measured
+    return {"squares": distances**2, "distances": distances, "total": y, "measured": measured}
 
 
 def _sum_groups(by_row: Sums, weight: np.ndarray, group: np.ndarray, count: int) -> Sums:
@@ -169,14 +194,21 @@ def _sum_groups(by_row: Sums, weight: np.ndarray, group: np.ndarray, count: int)
     sums = {name: members @ values for name, values in by_row.items()}
     sums |= {"weight": np.bincount(group, weight, count), "rows": np.bincount(group, None, count)}
     if "total" in sums:
-        means = ratio(sums["total"], _each_weight(sums))
-        sums["spread"] = members @ (by_row["total"] - means[group]) ** 2
+        means, measured = ratio(sums["total"], sums["measured"]), by_row["measured"]
+        sums["spread"] = members @ ((by_row["total"] - means[group]) * measured) ** 2
+        sums["entries"] = members.sign() @ measured
     return sums
 
 
-def _each_weight(sums: Sums) -> np.ndarray:
-    """The weight, shaped to divide sums that have a column for each output."""
-    return np.asarray(sums["weight"])[..., None]
+def _mean_r2(sums: Sums) -> Any:
+    """An output with a single measured entry has no R², so is left out if any other has more."""
+    entries = sums["entries"]
+    counts = entries >= np.clip(entries.max(-1, keepdims=True), 1, 2)
+    return (r2_by_column(sums) * counts).sum(-1) / counts.sum(-1)
+
+
+def _mean_root_error(sums: Sums) -> Any:
+    return root_error_by_column(sums).sum(-1) / np.count_nonzero(sums["measured"], axis=-1)
 
 
 _EITHER_CLASSIFIER: dict[str, Formula] = {
@@ -193,10 +225,10 @@ METRICS: dict[str, dict[str, Formula]] = {
     },
     "labels": _EITHER_CLASSIFIER | {"f1_macro": lambda s: f1_by_column(s).mean()},
     "numbers": {
-        "r2": lambda s: r2_by_column(s).mean(-1),
-        "neg_mean_squared_error": lambda s: -s["squares"].mean(-1) / s["weight"],
-        "neg_root_mean_squared_error": lambda s: -np.sqrt(s["squares"] / _each_weight(s)).mean(-1),
-        "neg_mean_absolute_error": lambda s: -s["distances"].mean(-1) / s["weight"],
+        "r2": _mean_r2,
+        "neg_mean_squared_error": lambda s: -s["squares"].sum(-1) / s["measured"].sum(-1),
+        "neg_root_mean_squared_error": lambda s: -_mean_root_error(s),
+        "neg_mean_absolute_error": lambda s: -s["distances"].sum(-1) / s["measured"].sum(-1),
     },
 }
 # The others need counts for each class, which over many tasks would outgrow the model.

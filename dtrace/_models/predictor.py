@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -154,6 +155,17 @@ class Predictor:
         else:
             ranked["probability"] = expit(np.take_along_axis(scores, columns, axis=1))
         return ranked
+
+
+def checked_k(k: Any, schema: Schema) -> int:
+    """The user's number of best classes or labels."""
+    if isinstance(k, bool) or not isinstance(k, Integral):
+        raise TypeError(f"k must be a whole number, not {k!r}")
+    if not 1 <= int(k) <= schema.width:
+        raise ValueError(
+            f"k must be from 1 to the number of {schema.kind}, {schema.width}, not {k}"
+        )
+    return int(k)
 
 
 def top_columns(scores: np.ndarray, k: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from dtrace._estimators.base import LinearModel
 GREY = "0.45"
 #: Text properties under which `$` and `\` mean themselves.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_FIT_ABOVE = 4
 
 
 class Display:
@@ -49,9 +50,13 @@ def shorten(value: object, limit: int = 28) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any) -> None:
+def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str]) -> None:
+    """Outside the axes, where it covers nothing: above them if it is short, or else beside."""
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    if len(labels) <= _FIT_ABOVE:
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "borderaxespad": 0}
     # The words go in afterwards, as matplotlib may drop a label that starts with an underscore.
-    box = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize="small", **options)
+    box = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize="small", **place)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=label, **PLAIN)
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dtrace._linalg import LowRank
 from dtrace._models.profiles import MAX_LINES, summarise_path
+from dtrace.plots._columns import feature_names
 from dtrace.plots._drawing import (
     Display,
     alpha_axis,
@@ -104,7 +105,7 @@ class PathDisplay(Display):
             handles.append(mark_alpha(ax, self.chosen_alpha))
             labels.append(handles[-1].get_label())
         if handles:
-            legend(ax, handles, labels, loc="best")
+            legend(ax, handles, labels)
         return self
 
     def _style(self, number: int) -> dict[str, Any]:
@@ -130,8 +131,3 @@ class PathDisplay(Display):
             what = "coefficients" if W.shape[1] == 1 else "norm of a feature's coefficients"
         what += f" (largest {MAX_LINES})" if values.shape[1] == MAX_LINES else ""
         return cls(alphas, values, names=names, chosen_alpha=chosen, value_name=what)
-
-
-def feature_names(model: Any, features: np.ndarray) -> list[str]:
-    known = getattr(model, "feature_names_in_", None)
-    return [f"x{each}" if known is None else str(known[each]) for each in features]

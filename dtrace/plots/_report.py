@@ -1,37 +1,39 @@
-"""One page about a fitted model: which tables and plots it gets, and what they say."""
+"""One page about a fitted model, in the order in which people ask: is it good, and why not?"""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dtrace._models.profiles import feature_strengths
+from dtrace._estimators.evaluation import Evaluation
+from dtrace._linalg import LowRank
+from dtrace._models.profiles import MAX_LINES
 from dtrace._version import __version__
-from dtrace.plots._convergence import ConvergenceDisplay
+from dtrace.plots import _certificate, _coefficients, _mistakes, _quality
+from dtrace.plots._columns import NOUNS, feature_names, name_columns
 from dtrace.plots._drawing import check_model
-from dtrace.plots._page import figure, page, paragraph, table
-from dtrace.plots._path import PathDisplay, feature_names
+from dtrace.plots._page import chapter, counted, figure, page, paragraph, plural, table
+from dtrace.plots._path import PathDisplay
 from dtrace.plots._subspace import SubspaceDisplay
-from dtrace.plots._validation import ValidationCurveDisplay, unnegated
+from dtrace.plots._validation import ValidationCurveDisplay
 
-_TOP_FEATURES = 12
 # These say nothing of the model, and an address or URL may hold credentials.
 _HIDDEN = ("client", "checkpoint", "verbose")
-_BASIS = {
-    "exact": "The gap bounds (objective - optimum) / objective.",
-    "iterative": "The gap bounds (objective - optimum) / objective, by way of a Lanczos estimate.",
-    "heuristic": "This penalty's oracle may miss the best atom, so the gap is no bound.",
-}
+# Two points make the same map whatever they are, and the same curve.
+_FEWEST_POINTS = 3
 
 
-def report(model: Any, metrics: Mapping[str, Any] | None = None) -> str:
+def report(model: Any, metrics: Mapping[str, Any] | None = None, *, data: Any = None) -> str:
     """Describe a fitted model in one HTML page that needs no other file and runs no script.
 
     Parameters
     ----------
     model : a fitted or loaded dtrace model
     metrics : dict, optional
-        Names and values to show in a table, such as scores on test data.
+        Your own names and values, to show in a table.
+    data : Dataset, or tuple (X, y[, sample_weight[, task]]), optional
+        Held-out rows, on which the page shows how well the model predicts and where it fails.
 
     Returns
     -------
@@ -41,119 +43,112 @@ def report(model: Any, metrics: Mapping[str, Any] | None = None) -> str:
     check_model(model)
     if metrics is not None and not isinstance(metrics, Mapping):
         raise TypeError(
-            f"metrics must be a dict of names and values, not {type(metrics).__name__}. "
-            "To save the page, write the text that report returns to a file"
+            f"metrics must be a dict of names and values, not {type(metrics).__name__}. Pass rows "
+            "as data=(X, y). To save the page, write the text that report returns to a file"
         )
-    settings = {k: v for k, v in model.get_params(deep=False).items() if k not in _HIDDEN}
-    sections = [
-        _certificate(model),
-        table("Metrics", metrics) if metrics else "",
-        _search(model) if hasattr(model, "cv_results_") else "",
-        *_plots(model),
-        _features(model),
-        table("Settings", settings),
+    evaluation = None
+    if data is not None:
+        dataset = model._with_targets(*_arguments(data))
+        evaluation = Evaluation.of(model, lambda: [dataset], baseline=True)
+    return write_page(model, evaluation, own=metrics)
+
+
+def write_page(
+    model: Any,
+    evaluation: Evaluation | None,
+    source: str = "",
+    own: Mapping[str, Any] | None = None,
+) -> str:
+    """`source` says where the evaluated rows came from."""
+    header = [
+        paragraph(_shape(model)),
+        *_quality.verdict(model, evaluation),
+        *(paragraph(text, "warning") for text in _cautions(model, evaluation)),
     ]
-    header = paragraph(_shape(model)) + _verdict(model)
+    scores = [*_quality.sections(model, evaluation, source), table("Metrics", (own or {}).items())]
+    chapters = [
+        chapter("How well it predicts", scores),
+        chapter("Where it goes wrong", _mistakes.sections(model, evaluation)),
+        chapter("What it learned", [_coefficients.section(model), _map(model)]),
+        chapter("How alpha was chosen", _search_plots(model)),
+        chapter("How it was solved", [*_certificate.sections(model), _settings(model)]),
+    ]
     footer = paragraph(f"Written by dtrace {__version__}.")
-    return page(f"dtrace {type(model).__name__}", header, sections, footer)
+    return page(f"dtrace {type(model).__name__}", "".join(header), chapters, footer)
+
+
+def _arguments(data: Any) -> list[Any]:
+    given = list(data) if isinstance(data, tuple) else [data]
+    if not 1 <= len(given) <= 4:
+        raise ValueError("data must be a Dataset, or a tuple (X, y[, sample_weight[, task]])")
+    return given + [None] * (4 - len(given))
 
 
 def _shape(model: Any) -> str:
-    schema = model._predictor.schema
-    one = {"classes": "class", "labels": "label", "numbers": "output"}[schema.kind]
-    counts = [(model.n_features_in_, "feature"), (schema.width, one)]
-    counts += [] if schema.tasks is None else [(len(schema.tasks), "task")]
-    plurals = {"class": "classes"}
-    words = (f"{n:,} {word if n == 1 else plurals.get(word, word + 's')}" for n, word in counts)
-    return f"{', '.join(words)}; rank {model.result_.rank}"
+    schema, training = model._predictor.schema, model._fit.training
+    counts = [counted(model.n_features_in_, "feature"), counted(schema.width, NOUNS[schema.kind])]
+    counts += [] if schema.tasks is None else [counted(len(schema.tasks), "task")]
+    counts += [] if training is None else [f"trained on {counted(training.rows, 'row')}"]
+    return ", ".join(counts)
 
 
-def _verdict(model: Any) -> str:
-    result = model.result_
-    if result.certified:
-        text = f"Certified: the objective is within a relative {result.gap:.3g} of the optimum."
-        return paragraph(text, "good")
-    if result.converged:
-        return paragraph(f"Converged, but not certified. {_BASIS['heuristic']}", "warning")
-    cause = "reached max_passes" if result.reason == "max_passes" else "made no more progress"
-    text = f"Not converged: the solver {cause} at a gap of {result.gap:.3g}, above {model.tol:g}."
-    return paragraph(text, "warning")
+def _cautions(model: Any, evaluation: Evaluation | None) -> Iterator[str]:
+    if evaluation and (text := evaluation.unknown_labels):
+        yield text[0].upper() + text[1:] + "."
+    if model._edited_fit.edited:
+        yield (
+            "The coefficients were edited after the fit. The certificate and any scores from a "
+            "search describe the model as it was before."
+        )
+    if not model.result_.converged:
+        yield _certificate.verdict(model)
+    notes = model.metadata_.get("notes") or []
+    for note in notes if isinstance(notes, list | tuple) else [notes]:
+        yield f"Note from training: {note}"
 
 
-def _certificate(model: Any) -> str:
-    result, radius = model.result_, getattr(model, "radius", None)
-    rows = {
-        "objective": result.objective,
-        "relative duality gap": f"{result.gap:.3g}",
-        "certificate": result.certificate,
-        **({"alpha": model.alpha_} if radius is None else {"radius": radius}),
-        "alpha_max": model.alpha_max_,
-        "solver": result.solver,
-        "passes over the data": result.passes,
-        "rounds": result.rounds,
-        "seconds": round(result.seconds, 2),
-    }
-    return table("Certificate", rows, _BASIS[result.certificate])
-
-
-def _search(model: Any) -> str:
-    name, score = unnegated(model.scoring_, model.best_score_)
-    rows = {
-        "chosen penalty": model.penalty_,
-        "chosen alpha": model.alpha_,
-        f"held-out {name}": score,
-        "candidates": len(model.cv_results_["alpha"]),
-        "splits": model.n_splits_,
-    }
-    at_end = len(model.alphas_) > 1 and model.alpha_ == model.alphas_[-1]
-    note = "The smallest alpha was chosen, so a smaller one may do better." if at_end else ""
-    return table("Cross-validation", rows, note)
-
-
-def _features(model: Any) -> str:
-    strengths = feature_strengths(model._predictor)
-    used = np.count_nonzero(strengths)
-    if not used:
+def _map(model: Any) -> str:
+    names, noun = name_columns(model)
+    if len(names) < _FEWEST_POINTS or not model._n_features_out:
         return ""
-    top = np.argsort(-np.abs(strengths), kind="stable")[: min(used, _TOP_FEATURES)]
-    single = model._predictor.W.shape[1] == 1
-    what = "Coefficients" if single else "The norm of each feature's coefficients"
-    note = f"{what}, in the features' own units, so a rare or small feature can rank high."
-    if used < len(strengths):
-        note += f" The model uses {used:,} of the {len(strengths):,} features."
-    rows = list(zip(feature_names(model, top), strengths[top], strict=True))
-    return table("Largest coefficients", rows, note)
+    return figure(
+        f"Map of the {plural(noun)}",
+        lambda ax: SubspaceDisplay.from_estimator(model, ax=ax),
+        "Points that lie together score rows alike, along the strongest directions.",
+    )
 
 
-def _plots(model: Any) -> Iterator[str]:
-    if model._predictor.W.shape[1] > 1:
-        yield figure(
-            "The learned subspace",
-            lambda ax: SubspaceDisplay.from_estimator(model, ax=ax),
-            "Points that lie together score rows alike, along the strongest directions.",
-        )
-    searched = hasattr(model, "cv_results_")
-    if searched:
-        yield figure(
-            "Validation curve",
-            lambda ax: ValidationCurveDisplay.from_estimator(model, ax=ax),
-            "The penalty weakens from left to right.",
-        )
-        yield figure(
-            "Path",
-            lambda ax: PathDisplay.from_estimator(model, ax=ax),
-            "How the model grows as alpha falls, on the training rows of the first split.",
-        )
-    # A fit from a Gram matrix takes all its steps after one pass.
-    work = "passes" if len({record.passes for record in model.result_.history}) > 1 else "steps"
-    note = "The final fit. Passes and time count from the start of the search." if searched else ""
+def _search_plots(model: Any) -> Iterator[str]:
+    if len(getattr(model, "alphas_", ())) < 2:
+        return
     yield figure(
-        f"Convergence in {work}",
-        lambda ax: ConvergenceDisplay.from_estimator(model, ax=ax, against=work),
-        note,
+        "Validation curve",
+        lambda ax: ValidationCurveDisplay.from_estimator(model, ax=ax),
+        "The penalty weakens from left to right.",
     )
-    yield figure(
-        "Convergence in time",
-        lambda ax: ConvergenceDisplay.from_estimator(model, ax=ax, against="seconds"),
-        "",
-    )
+    if path := _path(model):
+        note = "How the model grows as alpha falls, on the training rows of the first split."
+        yield figure("Path", path.plot, note)
+
+
+def _path(model: Any) -> PathDisplay | None:
+    """Lines that can be compared: singular values, or the effects on a single prediction."""
+    summary, training = model.path_summary_, model._fit.training
+    features, n_columns = summary["features"], model._predictor.W.shape[1]
+    display = partial(PathDisplay, model.alphas_, chosen_alpha=model.alpha_)
+    if len(model.alphas_) < _FEWEST_POINTS or not len(features):
+        return None
+    if n_columns >= _FEWEST_POINTS and isinstance(model._predictor.W, LowRank):
+        return display(summary["singular_values"])
+    # A full summary holds the largest coefficients, which may not have the largest effects.
+    if n_columns > 1 or training is None or len(features) == MAX_LINES:
+        return None
+    effects = summary["coefficients"] * training.deviation[features]
+    order = np.argsort(-np.abs(effects).max(axis=0), kind="stable")
+    names = feature_names(model, features[order])
+    return display(effects[:, order], names=names, value_name="effect of one standard deviation")
+
+
+def _settings(model: Any) -> str:
+    settings = {k: v for k, v in model.get_params(deep=False).items() if k not in _HIDDEN}
+    return table("Settings", (settings | (model._preprocessing or {})).items())

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from dtrace._linalg import LowRank
 from dtrace._models.predictor import principal
+from dtrace.plots._columns import contrasts, is_binary, name_columns
 from dtrace.plots._drawing import PLAIN, Display, check_model, say, shorten
+from dtrace.plots._page import plural
 
 # With more points than this, dots would hide each other, so their density is drawn.
 MAX_DOTS = 3_000
@@ -67,20 +69,13 @@ class SubspaceDisplay(Display):
         one point, their difference.
         """
         check_model(model)
-        W, schema = model._predictor.W, model._predictor.schema
+        W = model._predictor.W
         coordinates = (W if isinstance(W, LowRank) else principal(W)).right
-        binary = schema.kind == "classes" and schema.width == 2 and schema.pairs is None
-        names = _column_names(model)
-        what = {"classes": "classes", "labels": "labels", "numbers": "outputs"}[schema.kind]
-        if schema.tasks is not None and (binary or schema.width == 1):
-            coordinates = coordinates[1::2] - coordinates[::2] if binary else coordinates
-            names, what = schema.tasks, "tasks"
-        elif schema.tasks is not None:
-            pairs = np.arange(schema.n_columns) if schema.pairs is None else schema.pairs
-            places = zip(*np.divmod(pairs, schema.width), strict=True)
-            names = [f"{schema.tasks[task]}: {names[column]}" for task, column in places]
+        if model._predictor.schema.tasks is not None and is_binary(model):
+            coordinates = contrasts(coordinates)
+        names, noun = name_columns(model)
         names = names if display_labels is None else display_labels
-        return cls(coordinates, display_labels=names, point_name=what).plot(**options)
+        return cls(coordinates, display_labels=names, point_name=plural(noun)).plot(**options)
 
     def plot(
         self,
@@ -193,13 +188,3 @@ _SIDES = (
 def _dots(count: int) -> dict[str, Any]:
     few = count <= _FEW
     return {"s": 28 if few else 9, "alpha": 1 if few else 0.6, "lw": 0, "rasterized": count > 500}
-
-
-def _column_names(model: Any) -> Any:
-    """The classes, or else the target columns' names if the command line noted them."""
-    schema = model._predictor.schema
-    if schema.classes is not None:
-        return schema.classes
-    recipe = model.metadata_.get("recipe")
-    noted = (recipe.get("labels") or recipe.get("target")) if isinstance(recipe, dict) else None
-    return noted if noted and len(noted) == schema.width else range(schema.width)

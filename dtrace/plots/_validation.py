@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from dtrace.plots._drawing import PLAIN, Display, alpha_axis, check_search, legend, mark_alpha
+from dtrace.plots._wording import words
 
 
 class ValidationCurveDisplay(Display):
@@ -44,7 +45,8 @@ class ValidationCurveDisplay(Display):
         A negated score, such as "neg_log_loss", is shown as the loss itself.
         """
         check_search(model, "a validation curve needs LogisticRegressionCV or LinearRegressionCV")
-        name, scores = unnegated(model.scoring_, model.scores_)
+        scores = -model.scores_ if model.scoring_.startswith("neg_") else model.scores_
+        name = words(model.scoring_)
         return cls(model.alphas_, scores, chosen_alpha=model.alpha_, score_name=name).plot(
             **options
         )
@@ -68,9 +70,3 @@ class ValidationCurveDisplay(Display):
         alpha_axis(ax)
         ax.set_ylabel(f"held-out {self.score_name}", **PLAIN)
         return self
-
-
-def unnegated(scoring: str, scores: Any) -> tuple[str, Any]:
-    """The name of a score in words, and its values as a loss if it is the negative of one."""
-    name = "score" if scoring == "a scorer" else scoring.removeprefix("neg_").replace("_", " ")
-    return name, -scores if scoring.startswith("neg_") else scores

@@ -12,10 +12,10 @@ NOISY = X + RANDOM.gumbel(size=X.shape)
 BY = {"sample_weight": WEIGHT}
 
 
-def evaluated(run, model, y):
+def evaluated(run, model, y, *flags):
     model.save("model")
-    dtrace.write_dataset("rows.zarr", X, y, WEIGHT, chunk_rows=70)
-    return run("evaluate", "model", "rows.zarr", "--json").json
+    dtrace.write_dataset("rows.zarr", X, y, WEIGHT, chunk_rows=70, overwrite=True)
+    return run("evaluate", "model", "rows.zarr", *flags, "--json").json
 
 
 @pytest.mark.parametrize("n_classes", [2, 8])
@@ -46,6 +46,13 @@ def test_several_labels(run):
     assert result["hamming_loss"] == pytest.approx(reference.hamming_loss(y, p > 0.5, **BY))
     first = y[np.arange(300), p.argmax(axis=1)]
     assert result["precision_at_1"] == pytest.approx(np.average(first, weights=WEIGHT))
+    precisions = reference.average_precision_score(y, p, average=None, **BY)
+    assert result["mean_average_precision"] == pytest.approx(precisions.mean())
+
+    result = evaluated(run, model, y, "--top-k", 2, "--details")
+    two = np.take_along_axis(y, np.argsort(-p)[:, :2], axis=1).mean(axis=1)
+    assert result["precision_at_2"] == pytest.approx(np.average(two, weights=WEIGHT))
+    assert [line["average_precision"] for line in result["per_label"]] == pytest.approx(precisions)
 
 
 def test_regression(run):
@@ -55,3 +62,16 @@ def test_regression(run):
     assert result["r2"] == pytest.approx(reference.r2_score(y, predicted, **BY))
     error = reference.mean_absolute_error(y, predicted, **BY)
     assert result["mean_absolute_error"] == pytest.approx(error)
+
+
+def test_each_task_has_a_line(run):
+    y, task = NOISY[:, 0], np.array(["north", "south"])[np.arange(300) % 2]
+    model = dtrace.LinearRegression().fit(X, y, task=task)
+    model.save("model")
+    dtrace.write_dataset("rows.zarr", X, y, task=task, chunk_rows=70)
+    _, south = run("evaluate", "model", "rows.zarr", "--json").json["per_task"]
+    assert (south["task"], south["rows"]) == ("south", 150)
+    assert south["r2"] == pytest.approx(model.score(X[1::2], y[1::2], task=task[1::2]))
+    printed = run("evaluate", "model", "rows.zarr")
+    assert printed.out.splitlines()[2].split()[:2] == ["south", "150"]
+    assert "these are the training rows" in printed.err

@@ -150,7 +150,7 @@ def test_report(run, shop):
     result = run("report", shop.model, "--data", shop.csv, "-o", "page.html", "--json").json
     page = Path("page.html").read_text(encoding="utf-8")
     assert "=1+1" in page
-    assert f"{result['accuracy']:.4f}"[:4] in page
+    assert f"{result['accuracy']:.1%}" in page
 
 
 def test_labels_from_a_separate_file_are_not_used_for_other_rows(run, shop):
@@ -173,8 +173,8 @@ def test_a_report_names_its_data_and_the_weakest_classes(run, shop, model):
     run("report", shop.model, shop.csv, "-o", "page.html")
     page = Path("page.html").read_text(encoding="utf-8")
     recall = recall_score(shop.frame["product"], model.predict(shop.X), labels=["NA"], average=None)
-    assert f"recall of NA</th><td>{recall[0]:.6g}<" in page
-    assert "<td>shop.csv<" in page and "<td>product<" in page
+    assert f">NA</th><td>{(shop.frame['product'] == 'NA').sum()}</td><td>{recall[0]:.1%}<" in page
+    assert "of shop.csv, with the target product." in page and "Scores on training rows" in page
 
 
 def test_a_raw_table_in_python_gets_advice_that_works(shop, model):

@@ -1,0 +1,91 @@
+"""All that an evaluation sums over a chunk: the metrics, how well scores rank, and diagnostics."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit, softmax
+
+from dtrace._data import Rows
+from dtrace._importer.labels import Labels
+from dtrace._models import diagnostics, metrics, roc
+from dtrace._models.average_precision import Thresholds
+from dtrace._models.metrics import Sums
+from dtrace._models.predictor import Predictor, top_columns
+
+# Each label's counts for the ROC curve take up to 1.5 MB.
+_MOST_ROC_LABELS = 256
+
+
+def measure_all(predictor: Predictor, ks: Sequence[int], rows: Rows) -> Sums:
+    """The sums of `metrics.measure`, and more. `ks` are for top-k accuracy or precision at k."""
+    schema, own = predictor.schema, Sums()
+    if schema.classes is not None:
+        codes, own["unknown"] = _class_codes(rows, schema.classes)
+        rows, schema = replace(rows, y=codes), replace(schema, classes=np.arange(schema.width))
+    elif schema.kind == "labels":
+        own["thresholds"] = Thresholds.of(predictor, rows)
+    total: Sums = {}
+    for piece in predictor.pieces(rows):
+        scores, weight = predictor.scores(piece), metrics.weights(piece)
+        sums = metrics.measure_scores(schema, piece, scores, ks)
+        if schema.kind == "classes":
+            sums |= _of_classes(piece.y, scores, weight, ks)
+        else:
+            y, measured = metrics.measured_targets(schema, piece)
+            inspect = _of_labels if schema.kind == "labels" else _of_amounts
+            sums |= inspect(y, scores, weight[:, None] * measured)
+        total = metrics.add(total, sums)
+    return total | own
+
+
+def feature_sums(rows: Rows) -> Sums:
+    """What gives the features' means, by which the training rows can be recognised."""
+    weight = metrics.weights(rows)
+    return {"weight": weight.sum(), "total": weight @ rows.X}
+
+
+def _class_codes(rows: Rows, classes: np.ndarray) -> tuple[np.ndarray, Counter[str]]:
+    """Each row's column, or the one past the last; and the labels that are no class.
+
+    They are compared as text, since one import may have stored 3 where another had to keep '3'.
+    """
+    known = {text: at for at, text in enumerate(Labels(classes, np.arange(0)).texts())}
+    labels = Labels(*np.unique(metrics.one_label_a_row(rows), return_inverse=True))
+    texts = labels.texts()
+    counts = np.bincount(labels.codes[metrics.weights(rows) > 0], minlength=len(texts)).tolist()
+    unknown = {text: n for text, n in zip(texts, counts, strict=True) if n and text not in known}
+    codes = np.array([known.get(text, len(classes)) for text in texts])
+    return codes[labels.codes], Counter(unknown)
+
+
+def _of_classes(y: np.ndarray, scores: np.ndarray, weight: np.ndarray, ks: Sequence[int]) -> Sums:
+    K, guess = scores.shape[1], scores.argmax(axis=1)
+    sums = {
+        "confusion": diagnostics.confusion(y, guess, weight, K),
+        "support": np.bincount(y[weight > 0], minlength=K + 1)[:K],
+    }
+    if ks:
+        best = top_columns(scores, max(ks))
+        is_possible = np.take_along_axis(scores, best, axis=1) > -np.inf  # In the row's task.
+        found = ((best == y[:, None]) & is_possible).cumsum(axis=1)
+        sums |= {f"top_{k}_accuracy": weight @ found[:, k - 1] for k in ks}
+    if K == 2:
+        odds, weight = scores[:, 1] - scores[:, 0], weight * (y < K)
+        sums["roc"] = roc.count(y[:, None] == 1, odds[:, None], weight)
+        return sums | {"calibration": diagnostics.calibration(expit(odds), y == 1, weight)}
+    confidence = softmax(scores, axis=1).max(axis=1)
+    return sums | {"calibration": diagnostics.calibration(confidence, guess == y, weight)}
+
+
+def _of_labels(y: np.ndarray, scores: np.ndarray, weight: np.ndarray) -> Sums:
+    sums = {
+        "calibration": diagnostics.calibration(expit(scores), y, weight),
+        "support": np.count_nonzero(y & (weight > 0), axis=0),
+    }
+    return sums | ({"roc": roc.count(y, scores, weight)} if y.shape[1] <= _MOST_ROC_LABELS else {})
+
+
+def _of_amounts(y: np.ndarray, scores: np.ndarray, weight: np.ndarray) -> Sums:
+    return {"pairs": diagnostics.Pairs.of(y, scores, weight > 0)}
