@@ -34,6 +34,9 @@ def measure(predictor: Predictor, rows: Rows, ks: Sequence[int] = ()) -> Sums:
 def measure_scores(schema: Schema, rows: Rows, scores: np.ndarray, ks: Sequence[int] = ()) -> Sums:
     """`measure`, for rows whose scores are known."""
     weight = weights(rows)
+    # A row of zero weight may hold anything, and zero times an overflow would be NaN.
+    weighed = weight[:, None] > 0
+    scores = scores if weighed.all() else np.where(weighed, scores, 0)
     if schema.kind == "classes":
         by_row, by_column = _compare_classes(class_codes(schema, rows), scores, weight)
     else:
@@ -42,7 +45,7 @@ def measure_scores(schema: Schema, rows: Rows, scores: np.ndarray, ks: Sequence[
         if schema.kind == "labels":
             by_row, by_column = _compare_labels(y, measured, scores, weight, ks)
         else:
-            by_row, by_column = _compare_amounts(y, measured, scores), {}
+            by_row, by_column = _compare_amounts(y * weighed, measured, scores), {}
     whole = _sum_groups(by_row, weight, np.zeros(rows.count, np.intp), 1)
     sums = {name: values[0] for name, values in whole.items()} | by_column
     if schema.tasks is not None:

@@ -118,3 +118,16 @@ def test_units_whose_squares_are_out_of_range_are_named(tasks, unit, extreme):
         replace(case, y=case.y * unit).fit()
     with pytest.raises(ValueError, match=f"column 1 of X holds values too {extreme}"):
         replace(case, X=case.X * [1, unit, 1, 1, 1]).fit(standardize=True)
+
+
+@each_loss
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_rows_of_zero_weight_do_not_change_a_score(loss):
+    case = make_case(loss, weighted=True)
+    case.weight[:9] = 0
+    model = case.fit(alpha=0.1)
+    expected = model.score(case.X[9:], case.y[9:], case.weight[9:])
+    case.X[:9] = 1e308
+    if loss == "squared":
+        case.y[:9] = -1e308
+    assert model.score(case.X, case.y, case.weight) == pytest.approx(expected)
