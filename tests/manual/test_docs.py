@@ -1,11 +1,12 @@
 """The manual's Python blocks run as they stand, and its relative links lead somewhere.
 
-A page's blocks run top to bottom in one namespace and an empty folder. `<!-- not run -->` on the
-line before a block skips it.
+A page's blocks run top to bottom in one namespace and an empty folder. In a guide, so do the
+`dtrace-learn` commands of its shell blocks. `<!-- not run -->` on the line before a block skips it.
 """
 
 import logging
 import re
+import shlex
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -14,6 +15,7 @@ from urllib.parse import unquote, urlsplit
 import pytest
 
 import dtrace
+from dtrace._cli import main
 
 ROOT = Path(__file__).parents[2]
 MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -25,16 +27,25 @@ def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-def python_blocks(page):
-    """Each block, padded with blank lines so that a traceback gives the page's line numbers."""
-    text, blocks = page.read_text(encoding="utf-8"), []
+def steps(page):
+    """Each block of Python as text, and each command of a guide as a list of its arguments.
+
+    A block is padded with blank lines, so that a traceback gives the page's line numbers.
+    """
+    text, found = page.read_text(encoding="utf-8"), []
     for fence in FENCE.finditer(text):
         indent, _, language, code = fence.groups()
         before = text[: fence.start()]
-        if language in ("python", "py") and not before.rstrip().endswith("<!-- not run -->"):
+        if before.rstrip().endswith("<!-- not run -->"):
+            continue
+        if language in ("python", "py"):
             lines = (line.removeprefix(indent) for line in code.splitlines())
-            blocks.append("\n" * (before.count("\n") + 1) + "\n".join(lines))
-    return blocks
+            found.append("\n" * (before.count("\n") + 1) + "\n".join(lines))
+        elif language == "sh" and page.parent.name == "guides":
+            lines = code.replace("\\\n", " ").splitlines()
+            commands = (shlex.split(line, comments=True) for line in lines)
+            found += [words[1:] for words in commands if words[:1] == ["dtrace-learn"]]
+    return found
 
 
 def prose(page):
@@ -69,13 +80,16 @@ def logging_restored():
         logger.setLevel(level)
 
 
-@pytest.mark.parametrize("page", [page for page in MANUAL if python_blocks(page)], ids=name)
-def test_python_blocks_run(page, tmp_path, monkeypatch, logging_restored):
+@pytest.mark.parametrize("page", [page for page in MANUAL if steps(page)], ids=name)
+def test_the_page_runs(page, tmp_path, monkeypatch, logging_restored):
     monkeypatch.chdir(tmp_path)
     script = ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", script)
-    for block in python_blocks(page):
-        exec(compile(block, page, "exec"), vars(script))
+    for step in steps(page):
+        if isinstance(step, str):
+            exec(compile(step, page, "exec"), vars(script))
+        else:
+            assert main(step) == 0, step
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if name(page)[0] != "."], ids=name)
@@ -96,5 +110,13 @@ def test_the_checks_see_what_they_should(tmp_path):
         "# A `title`, here\n[a](#a-title-here) [b](#gone) [c](gone.md) [d](page.md)\n"
         "```python\nx[0](1)\n```\n<!-- not run -->\n```python\ny\n```\n```sh\nz\n```\n"
     )
-    assert python_blocks(page) == ["\n\n\nx[0](1)"]
+    assert steps(page) == ["\n\n\nx[0](1)"]
     assert broken_links(page) == ["#gone", "gone.md"]
+
+
+def test_only_a_guide_runs_its_commands(tmp_path):
+    (tmp_path / "guides").mkdir()
+    guide, other = tmp_path / "guides/page.md", tmp_path / "page.md"
+    for page in (guide, other):
+        page.write_text("```sh\npip install x\ndtrace-learn fit 'a b' \\\n  --cv 3  # why\n```\n")
+    assert (steps(guide), steps(other)) == ([["fit", "a b", "--cv", "3"]], [])
