@@ -18,6 +18,8 @@ from typing import Any, Self
 import dask
 from distributed import Client, Scheduler, Worker, WorkerPlugin
 
+from dtrace._engine import relay
+
 _LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
 
 # Dask's self-monitoring would take more time than the small fits that run here.
@@ -45,14 +47,25 @@ class Node:
 
 
 class DiesAtTask(WorkerPlugin):
-    """Kills its worker as it starts the `count`-th task whose name matches."""
+    """Kills its worker as it starts the `count`-th task or direct round whose name matches."""
 
     def __init__(self, name: str | None = None, count: int = 1) -> None:
         self.task_name = name
         self.count = count
 
+    def setup(self, worker: Worker) -> None:
+        async def serve(request: relay.Request, **tree: Any) -> Any:
+            self._count(f"dtrace-{request.name}")
+            return await relay.serve(worker, request=request, **tree)
+
+        worker.handlers[relay.OPERATION] = serve
+
     def transition(self, key: Any, start: str, finish: str, **details: Any) -> None:
-        if finish == "executing" and self.task_name in (None, dask.utils.key_split(key)):
+        if finish == "executing":
+            self._count(dask.utils.key_split(key))
+
+    def _count(self, name: str) -> None:
+        if self.task_name in (None, name):
             self.count -= 1
             if self.count == 0:
                 os.kill(os.getpid(), signal.SIGKILL)

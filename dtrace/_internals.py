@@ -39,6 +39,26 @@ def cancellation(worker: Any) -> Callable[[], bool]:
     return lambda: task is not None and task.state == "cancelled"
 
 
+def is_full(worker: Any) -> bool:
+    """Whether tasks hold all of a worker's threads."""
+    return worker.state.executing_count >= worker.state.nthreads
+
+
+def add_handler(server: Any, operation: str, handler: Callable[..., Any]) -> None:
+    """Have a worker or a scheduler answer `call` with `handler(**message)`."""
+    server.handlers.setdefault(operation, handler)
+
+
+async def call(node: Any, address: str, operation: str, message: dict[str, Any]) -> Any:
+    """A server's answer to a client or a worker, over their own connections and security."""
+    return await getattr(node.rpc(address), operation)(**message)
+
+
+def keep_awake(scheduler: Any) -> None:
+    """Start the scheduler's `idle_timeout` afresh."""
+    scheduler.idle_since = None
+
+
 def executing_keys(worker_state: Any) -> set[Any]:
     """The tasks that a worker's last heartbeat said were running, less those finished since."""
     return {task.key for task in worker_state.executing if task in worker_state.processing}

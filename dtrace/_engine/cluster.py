@@ -16,13 +16,14 @@ from distributed import Client, Future
 from dtrace._engine import worker
 from dtrace._engine.collection import need_scheduler, persisted
 from dtrace._engine.connection import INLINE_BYTES, POLL_SECONDS, Connection, is_intact, release
+from dtrace._engine.direct import DirectRounds
 from dtrace._engine.errors import ClusterError, Disruption, Rebalance
 from dtrace._engine.membership import Member, Membership
 from dtrace._engine.pickled import Pickled
 from dtrace._engine.settings import Settings
 from dtrace._engine.shares import Shares
 from dtrace._engine.sweep import BadRow, Swept, fold
-from dtrace._engine.trees import FAN_OUT, add_up, broadcast
+from dtrace._engine.trees import add_up, broadcast, depth
 
 T = TypeVar("T")
 
@@ -34,8 +35,13 @@ _MOST_LOSSES = 16
 _PASSES_AHEAD = 10
 # A round that has lasted less is not worth starting again on more workers.
 _LONG_ROUND_SECONDS = 1.0
-# The cost of a round that computes nothing, from docs/cost.md.
-_LEVEL_SECONDS, _WORKER_SECONDS = 0.01, 0.0015
+# The cost of a round that computes nothing, from docs/cost.md: as tasks, for each level of the tree
+# and each worker, and direct, for each level.
+_LEVEL_SECONDS, _WORKER_SECONDS, _DIRECT_SECONDS = 0.02, 0.0015, 0.002
+# A round that takes so many times the cost of tasks may as well be seen by the scheduler.
+_WORTH_TASKS = 50
+# However many the workers, other work should not share their threads unawares for longer.
+_LONGEST_DIRECT_SECONDS = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +73,9 @@ class ClusterBackend:
         self._chunk_bytes = max(part.nbytes for part in parts)
         self._prepare = Pickled(None)
         self._is_deal_new = False
-        self._pass_seconds = 0.0  # Added over the threads.
+        self._serial = 0
+        self._pass_seconds = 0.0  # Added over the threads, as is the next.
+        self._seconds_by_name: dict[str, float] = {}
         self._connection = connection = Connection(client, settings.timeout)
         _check_owner(persisted(parts), connection.address)
         kept = need_scheduler(parts)
@@ -76,6 +84,7 @@ class ClusterBackend:
         )
         self._shares = Shares(connection, self._membership, parts, kept_by_dask=kept)
         self._persevere(lambda: None)
+        self._direct = DirectRounds(connection, self._membership)
 
     @property
     def threads(self) -> int:
@@ -88,12 +97,19 @@ class ClusterBackend:
 
     @property
     def round_seconds(self) -> float:
-        workers = max(1, len(self._membership.available))
-        levels = 1 if workers <= FAN_OUT else 2 * math.log(workers, FAN_OUT)
-        return _LEVEL_SECONDS * levels + _WORKER_SECONDS * workers
+        """For a brief round over chunks that are all cached."""
+        if self._direct.are_possible:
+            return _DIRECT_SECONDS * depth(len(self._membership.members))
+        return self._task_round_seconds
+
+    @property
+    def _task_round_seconds(self) -> float:
+        workers = len(self._membership.members)
+        return _LEVEL_SECONDS * depth(workers) + _WORKER_SECONDS * workers
 
     def prepare(self, fn: Callable[[Any], Any]) -> None:
         self._prepare = Pickled(fn)
+        self._direct.forget()
         for member in self._membership.members.values():
             member.drop_cache()
 
@@ -107,8 +123,10 @@ class ClusterBackend:
             release(leaf.future for leaf in work.leaves)
             raise
         self._discard([leaf.future for leaf in work.leaves], total)
-        self._is_deal_new = False
+        if work.leaves:
+            self._is_deal_new = False
         if features:
+            self._seconds_by_name[name] = total.seconds
             self._pass_seconds = max(self._pass_seconds, total.seconds)
             self._membership.thread_seconds = _PASSES_AHEAD * self._pass_seconds
             # Waiting for a worker has by then cost what reading its chunks elsewhere would.
@@ -163,8 +181,18 @@ class ClusterBackend:
                     ) from disruption
 
     def _attempt(self, work: _Round) -> list[Swept]:
+        """The last few partial sums of a round."""
+        seconds = self._seconds_by_name.get(work.name, math.inf) / self.threads
+        is_brief = seconds < min(_WORTH_TASKS * self._task_round_seconds, _LONGEST_DIRECT_SECONDS)
+        if work.features and is_brief and not work.leaves:
+            return self._direct.run(work.name, work.mapper, work.combine) or self._run_tasks(work)
+        return self._run_tasks(work)
+
+    def _run_tasks(self, work: _Round) -> list[Swept]:
         """Sweep what the leaves do not cover yet, and fetch the last few partial sums."""
         connection = self._connection
+        self._serial += 1
+        self._direct.forget()
         self._is_deal_new |= self._shares.deal()
         self._open_caches()
         self._drop_doomed(work.leaves)
@@ -187,6 +215,10 @@ class ClusterBackend:
             release(sums)
             raise
         self._discard(sums, results[0])
+        is_one_task_each = not covered and len(new) == len(terms)
+        if work.features and is_one_task_each and all(each.is_resident for each in results):
+            caches: dict[str, Any] = {address: available[address].cache for address in terms}
+            self._direct.follow(self._serial, {a: cache.key for a, cache in caches.items()})
         return results
 
     def _watch(self, work: _Round, started: float) -> None:
@@ -235,8 +267,9 @@ class ClusterBackend:
             member = members[address]
             owned = frozenset(member.batches) if self._is_deal_new else None
             for parts in shares.for_tasks(left[address], member):
-                share = worker.Share(tuple(part.start for part in parts), work.features, owned)
-                batches = list({id(b): b for b in map(member.batches.get, share.starts)}.values())
+                starts = tuple(part.start for part in parts)
+                share = worker.Share(self._serial, starts, work.features, owned)
+                batches = list({id(b): b for b in map(member.batches.get, starts)}.values())
                 blocks = shares.blocks_of(parts)
                 arguments = member.cache, share, mapper, work.combine, batches, blocks
                 task = self._connection.add(work.name, address, worker.sweep, *arguments)

@@ -135,9 +135,23 @@ class Connection:
             raise Disruption(f"could not fetch a result: {error!r}") from error
 
     def wait(self, call: Callable[[], Awaitable[Any]], watch: Watch) -> Any:
-        work = self._start(call)
+        # Never cancelled, because the client merges the gathers of the fits that share it. An
+        # abandoned one ends when its futures are released.
+        return self.result(self.start(call), watch)
+
+    def start(self, call: Callable[[], Awaitable[Any]]) -> concurrent.futures.Future[Any]:
+        """Make a call on the client's event loop."""
+
+        async def run() -> Any:
+            return await call()
+
+        self._check_open()
+        loop: Any = self.client.loop
+        return asyncio.run_coroutine_threadsafe(run(), loop.asyncio_loop)
+
+    def result(self, work: concurrent.futures.Future[Any], watch: Watch | None = None) -> Any:
         while not _is_done(work):
-            watch()
+            (watch or self._check_open)()
         self._check_open()
         return work.result()
 
@@ -173,16 +187,6 @@ class Connection:
             return self.wait(lambda: asyncio.gather(*(send(*each) for each in wave)), watch)
         except (OSError, KeyError) as error:  # KeyError: the scheduler no longer knows the worker.
             raise Disruption(f"could not send to a worker: {error!r}") from error
-
-    def _start(self, call: Callable[[], Awaitable[Any]]) -> concurrent.futures.Future[Any]:
-        # Never cancelled, because the client merges the gathers of the fits that share it. An
-        # abandoned one ends when its futures are released.
-        async def run() -> Any:
-            return await call()
-
-        self._check_open()
-        loop: Any = self.client.loop
-        return asyncio.run_coroutine_threadsafe(run(), loop.asyncio_loop)
 
     def _track(self, futures: list[Future]) -> list[Future]:
         self._futures.update((id(future), future) for future in futures)

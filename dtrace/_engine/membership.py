@@ -78,6 +78,10 @@ class Membership:
         return sum(member.info.threads for member in self.members.values() if member.is_available)
 
     @property
+    def needs_resources(self) -> bool:
+        return bool(self._restrictions["resources"])
+
+    @property
     def new_threads(self) -> int:
         """Those of idle workers that have arrived since the last `refresh`."""
         newcomers = map(self._roster.__getitem__, self._newcomers())

@@ -42,13 +42,15 @@ class FitsPlugin(SchedulerPlugin):
     def start(self, scheduler: Any) -> None:  # type: ignore[override]
         self._scheduler = scheduler
         self._claims: dict[str, _Claim] = {}
-        scheduler.handlers.update(dtrace_roster=self.roster, dtrace_started=self.started)
+        _internals.add_handler(scheduler, "dtrace_roster", self.roster)
+        _internals.add_handler(scheduler, "dtrace_started", self.started)
         _internals.raise_adaptive_target(scheduler, self._workers_claimed)
 
     def roster(
         self, token: str, resources: Any, allowed: Any, thread_seconds: float, chunks: int
     ) -> dict[str, tuple[Any, ...]]:
         """Renew a fit's claim, and describe the workers that its annotations allow."""
+        _internals.keep_awake(self._scheduler)  # It does not see direct rounds.
         self._drop_old_claims()
         self._claims[token] = _Claim(thread_seconds, chunks, time.monotonic() + _CLAIM_SECONDS)
         roster = {}

@@ -6,7 +6,7 @@ The workers form a heap: the children of the i-th are those from `FAN_OUT * i + 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dtrace._engine import worker
+from dtrace._engine import relay
 from dtrace._engine.connection import Connection, Watch, identity
 from dtrace._engine.pickled import Pickled
 
@@ -38,12 +38,35 @@ def add_up(
     connection: Connection, name: str, combine: Pickled, terms: Mapping[str, list[Any]]
 ) -> list[Any]:
     """Add up each worker's terms, until few enough are left for the driver to fetch."""
-    is_flat = len(terms) <= FAN_OUT
     totals: list[Any] = [None] * len(terms)
     for place, address in reversed(list(enumerate(terms))):
-        children = [] if is_flat else totals[FAN_OUT * place + 1 : FAN_OUT * (place + 1) + 1]
-        first, *others = *terms[address], *children
+        first, *others = *terms[address], *_children(totals, place)
         if others:
-            first = connection.add(f"{name}-sum", address, worker.add, combine, first, *others)
+            first = connection.add(f"{name}-sum", address, relay.add, combine, first, *others)
         totals[place] = first
-    return totals if is_flat else totals[:1]
+    return _roots(totals)
+
+
+def branches(caches: Mapping[str, Any]) -> list[Any]:
+    """The tree of `add_up` for a direct round: each worker, its cache's key, and its children."""
+    nodes: list[Any] = [None] * len(caches)
+    for place, address in reversed(list(enumerate(caches))):
+        nodes[place] = address, caches[address], _children(nodes, place)
+    return _roots(nodes)
+
+
+def depth(workers: int) -> int:
+    """The number of workers on the longest way down from the driver."""
+    levels, place = 1, workers - 1 if workers > FAN_OUT else 0
+    while place:
+        levels, place = levels + 1, (place - 1) // FAN_OUT
+    return levels
+
+
+def _children(nodes: list[Any], place: int) -> list[Any]:
+    return nodes[FAN_OUT * place + 1 : FAN_OUT * (place + 1) + 1] if len(nodes) > FAN_OUT else []
+
+
+def _roots(nodes: list[Any]) -> list[Any]:
+    """The driver deals with a few workers itself, and otherwise with the first alone."""
+    return nodes[:1] if len(nodes) > FAN_OUT else nodes

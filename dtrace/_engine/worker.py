@@ -11,10 +11,12 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from types import MethodType
 from typing import Any
 
 from distributed import get_worker
 
+from dtrace._engine import relay
 from dtrace._engine.allocator import reusing_memory
 from dtrace._engine.cache import ChunkCache, default_budget
 from dtrace._engine.collection import ComputedPart
@@ -22,19 +24,35 @@ from dtrace._engine.pickled import Pickled
 from dtrace._engine.placement import split
 from dtrace._engine.plugin import WorkerInfo
 from dtrace._engine.settings import Settings
-from dtrace._engine.sweep import Sweeper, Swept, fold
+from dtrace._engine.sweep import Sweeper, Swept
 from dtrace._engine.threads import Pool, serial_blas
-from dtrace._internals import cancellation
+from dtrace._internals import add_handler, cancellation
+
+
+@dataclass(frozen=True)
+class _Cached:
+    """Stands for a part whose chunk is in the cache."""
+
+    start: int
+    kind = "memory"
+
+    def load(self, features: bool) -> Any:
+        raise LookupError(f"the chunk at row {self.start} has made way for another fit's")
 
 
 class WorkerCache:
-    """One fit's prepared chunks on one worker. If Dask spills or moves it, it arrives empty."""
+    """One fit's prepared chunks on one worker. If Dask spills or moves it, it arrives empty.
+
+    `conductor` is the thread that does, for a direct round, what a task's thread would.
+    """
 
     def __init__(
         self, prepare: Pickled, info: WorkerInfo, settings: Settings, chunk_bytes: int
     ) -> None:
         self._arguments = prepare, info, settings, chunk_bytes
         self.pool = Pool(info.threads)
+        self.conductor = Pool(1)
+        self._last: tuple[int, list[list[_Cached]]] | None = None
         self._lock = threading.Lock()
         self._sweeper: Sweeper | None = None
 
@@ -54,6 +72,18 @@ class WorkerCache:
                 weakref.finalize(self, tuning.close)
             return self._sweeper
 
+    def remember(self, serial: int, runs: list[list[Any]]) -> None:
+        """Note which thread swept which chunks, without keeping their parts' rows alive."""
+        self._last = serial, [[_Cached(part.start) for part in run] for run in runs]
+
+    def sweep_again(self, request: relay.Request, is_abandoned: Callable[[], bool]) -> Swept | None:
+        serial, runs = self._last or (None, [])
+        if serial != request.serial:
+            return None
+        functions = request.mapper.contents, request.combine.contents
+        with serial_blas:
+            return self.sweeper().sweep_all(self.pool, *functions, runs, True, is_abandoned)
+
     def clear(self) -> None:
         """Free the chunks now, and keep none of those that running tasks still offer."""
         with self._lock:
@@ -67,9 +97,11 @@ class WorkerCache:
 class Share:
     """What one task is to sweep. Parts go by their first rows.
 
-    `owned` is all that the worker still owns, and is given only when that has changed.
+    `serial` numbers the driver's attempts at rounds. `owned` is all that the worker still owns,
+    and is given only when that has changed.
     """
 
+    serial: int
     starts: tuple[int, ...]
     features: bool
     owned: frozenset[int] | None
@@ -91,7 +123,11 @@ def sweep(
     sweeper = cache.sweeper()
     if share.owned is not None:
         sweeper.cache.keep_only(share.owned)
-    runs, is_cancelled = split(parts, cache.pool.threads), cancellation(get_worker())
+    worker = get_worker()
+    runs, is_cancelled = split(parts, cache.pool.threads), cancellation(worker)
+    if share.features:
+        cache.remember(share.serial, runs)
+        add_handler(worker, relay.OPERATION, MethodType(relay.serve, worker))
     try:
         with serial_blas:
             return sweeper.sweep_all(cache.pool, *functions, runs, share.features, is_cancelled)
@@ -100,11 +136,6 @@ def sweep(
             return None  # Nobody will look, and the chunks may yet be needed.
         cache.clear()  # The traceback will keep the cache alive until some garbage collection.
         raise
-
-
-def add(combine: Pickled, *results: Swept) -> Swept:
-    with serial_blas:
-        return fold(combine.contents, *results)
 
 
 def apply(fn: Pickled, batch: Pickled, blocks: Sequence[Sequence[Any]], retries: int) -> Swept:
