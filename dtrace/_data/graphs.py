@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 from dask.local import get_sync
 from dask.utils import ensure_dict
 
+from dtrace._data.retrying import configured_retries, with_retries
 from dtrace._internals import is_peer_to_peer
 
 # Misaligned blocks make neighbours share a little work. A column mean or a shuffle shares it all.
@@ -34,8 +35,8 @@ def compute_blocks(tasks: Sequence[Any], is_on_cluster: bool, scheduler: str | N
         if not is_on_cluster:
             return get_sync(merged(tasks), [task.key for task in tasks])
     if is_on_cluster and (futures := futures_in(tasks)):
-        return compute(*tasks, scheduler=blocking(futures[0].client).get)
-    return compute(*tasks, scheduler=scheduler)
+        scheduler = blocking(futures[0].client).get
+    return with_retries(lambda: compute(*tasks, scheduler=scheduler))
 
 
 def blocking(client: Any) -> Any:
@@ -55,7 +56,8 @@ def repeatable(tasks: Sequence[Any]) -> Sequence[Any]:
         return tasks
     from distributed import get_client
 
-    return blocking(get_client()).persist(list(tasks), optimize_graph=False)
+    client = blocking(get_client())
+    return client.persist(list(tasks), optimize_graph=False, retries=configured_retries())
 
 
 def culled(tasks: Sequence[Any]) -> tuple[Any, ...]:

@@ -1,26 +1,31 @@
 """A local path or an fsspec URL, with credentials that never appear in text."""
 
+import io
 import os
 import re
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from dtrace._data.errors import StoreError
+from dtrace._data.remote import RemoteFiles
+from dtrace._data.retrying import http_status, in_place_of, may_pass, with_retries
 from dtrace._redaction import passwords, redact
 
 _PUBLIC_OPTIONS = ("endpoint_url", "region_name", "host")
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+_REFUSALS = (PermissionError, ValueError, TypeError, *_ABSENT)
 
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """A folder of files. `url` is an absolute path if it is local."""
+    """A folder of files, or one file. `url` is an absolute path if it is local."""
 
     url: str
     options: dict[str, Any] = field(default_factory=dict)
@@ -73,6 +78,48 @@ class Location:
                 files.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
             files.pipe_file(f"{root}/{key}", b"".join(buffers))
 
+    def open(self) -> IO[bytes] | None:
+        """Return the file at this very location, or None if there is none."""
+        with self.guard("read"):
+            try:
+                if self.is_local:
+                    return Path(self.url).open("rb")
+                files, path = self._connect()
+                return io.BytesIO(files.cat_file(path))
+            except _ABSENT:
+                return None
+
+    def replace(self, fill: Callable[[IO[bytes]], object]) -> None:
+        """Write the file at this very location. Whatever goes wrong, an old one stays whole."""
+        if self.is_folder():
+            raise StoreError(f"Cannot write {self}: it is a folder.")
+        draft = self.sibling(f".{uuid.uuid4().hex[:8]}.partial")
+        try:
+            with self.guard("write"):
+                if self.is_local:
+                    Path(self.url).parent.mkdir(parents=True, exist_ok=True)
+                    with Path(draft.url).open("wb") as file:
+                        fill(file)
+                        file.flush()
+                        os.fsync(file.fileno())
+                    Path(draft.url).replace(self.url)
+                else:
+                    files, path = self._connect()
+                    fill(buffer := io.BytesIO())
+                    files.replace(path, buffer.getvalue(), draft._connect()[1])
+        except BaseException:
+            with suppress(OSError, ValueError):
+                with_retries(draft.remove, 0)
+            raise
+
+    def is_folder(self) -> bool:
+        with self.guard("look at"):
+            if self.is_local:
+                return Path(self.url).is_dir()
+            files, path = self._connect()
+            files.invalidate_cache()
+            return files.isdir(path)
+
     def entries(self) -> list[str] | None:
         """Return the names in the folder, or None if nothing is there. A file lists itself."""
         with self.guard("list"):
@@ -101,8 +148,7 @@ class Location:
                 return
             files, root = self._connect()
             files.invalidate_cache()
-            if files.exists(target := f"{root}/{key}".rstrip("/")):
-                files.rm(target, recursive=True)
+            files.rm(f"{root}/{key}".rstrip("/"))
 
     def copy_folder(self, key: str, destination: "Location") -> None:
         """Copy a folder to another URL of the same file system, without downloading it."""
@@ -129,11 +175,12 @@ class Location:
             raise ImportError(f"Cannot {action} {self}: {self.scrub(error)}.{hint}") from None
         except Exception as error:
             message = f"Cannot {action} {self}: {self.scrub(error)}"
-            if isinstance(error, (PermissionError, ValueError, TypeError, *_ABSENT)):
+            is_refusal = isinstance(error, _REFUSALS) or http_status(error) is not None
+            if is_refusal and not may_pass(error):
                 raise StoreError(message) from None
-            if isinstance(error, OSError) and error.errno is not None:
-                raise OSError(error.errno, message) from None
-            raise OSError(message) from None
+            code = error.errno if isinstance(error, OSError) else None
+            failure = OSError(message) if code is None else OSError(code, message)
+            raise in_place_of(error, failure) from None
 
     def scrub(self, error: BaseException) -> str:
         """Return an error's text without this location's credentials."""
@@ -144,7 +191,7 @@ class Location:
         import fsspec
 
         files, root = fsspec.url_to_fs(self.url, **self.options)
-        return files, root.rstrip("/")
+        return files if self.is_local else RemoteFiles(files), root.rstrip("/")
 
 
 def _read_file(path: Path) -> np.ndarray:

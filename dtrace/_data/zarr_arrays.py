@@ -12,13 +12,16 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from dtrace._data.errors import StoreError
 from dtrace._data.graphs import instances_in
 from dtrace._data.location import Location
 from dtrace._data.manifest import digest
+from dtrace._data.retrying import was_retried, with_retries
+from dtrace._data.zarr_stores import RemoteStore
+from dtrace._internals import find_files
+from dtrace._internals import zarr_sync as sync
 
 Coordinates = tuple[int, ...]
 
@@ -49,8 +52,9 @@ class GuardedArray:
                 values = self.array[tuple(region)]
             except MemoryError:
                 raise
-            except Exception:
-                self._blame_a_chunk(region)
+            except Exception as error:
+                if not was_retried(error):
+                    self._blame_a_chunk(region)
                 raise
             # Afterwards, so that a chunk deleted just before it was read is not overlooked.
             if not self.fills_missing and (absent := sync(self._find_absent(region))):
@@ -74,6 +78,8 @@ class GuardedArray:
             try:
                 self.array[tuple(own)]
             except Exception as error:
+                if was_retried(error):
+                    raise
                 sync((self.array.store_path / self._key(coordinates)).get())
                 if isinstance(error, OSError) and error.errno is not None:
                     raise
@@ -136,7 +142,10 @@ def locate(node: Any) -> Location:
         protocol = store.fs.protocol
         root = f"{protocol if isinstance(protocol, str) else protocol[0]}://{store.path}"
         root = store.path if "://" in store.path else root
-        return Location(f"{root}/{node.path}".rstrip("/"), dict(store.fs.storage_options))
+        # zarr makes its file system asynchronous, or else wraps it. A Location's must block.
+        options = dict(getattr(store.fs, "sync_fs", store.fs).storage_options)
+        options.pop("asynchronous", None)
+        return Location(f"{root}/{node.path}".rstrip("/"), options)
     if isinstance(store, LocalStore | ZipStore):
         return Location(
             str(Path(store.root if isinstance(store, LocalStore) else store.path, node.path))
@@ -145,12 +154,14 @@ def locate(node: Any) -> Location:
 
 
 def anchored(node: Any) -> Any:
-    """Open an array or group afresh by an absolute path, which holds in any process."""
+    """Open an array or group afresh, in a way that holds in any process and through failures."""
     store = node.store
     if isinstance(store, LocalStore):
         store = LocalStore(Path(store.root).resolve(), read_only=True)
     elif isinstance(store, ZipStore) and store.read_only:
         store = ZipStore(Path(store.path).resolve(), mode="r")
+    elif type(store) is FsspecStore:
+        store = RemoteStore.like(store)
     else:
         return node
     opener: Any = zarr.open_array if isinstance(node, zarr.Array) else zarr.open_group
@@ -191,12 +202,16 @@ def _first_unlisted(array: Any, files: dict[str, Any]) -> str | None:
 def _summarise(array: Any, files: dict[str, Any]) -> str:
     location = locate(array)
     with location.guard("read"):
-        documents = [sync((array.store_path / key).get()) for key in _METADATA_FILES]
+        documents = [_fetch(array.store_path / key) for key in _METADATA_FILES]
     found = [document.to_bytes().decode() for document in documents if document is not None]
     if not found:
         raise StoreError(f"There is no zarr array at {location}.")
     # Without a listing, only the address tells this array from another of the same shape.
     return digest([found, files or str(location)])
+
+
+def _fetch(file: StorePath) -> Any:
+    return with_retries(lambda: sync(file.get()))
 
 
 def _list_files(array: Any) -> dict[str, Any]:
@@ -220,7 +235,7 @@ def _list_files(array: Any) -> dict[str, Any]:
         store.fs.invalidate_cache()
         return {
             key.removeprefix(folder): [str(info.get(f)) for f in ("size", "ETag", "etag", "mtime")]
-            for key, info in sync(store.fs._find(folder, detail=True)).items()
+            for key, info in with_retries(lambda: find_files(store.fs, folder)).items()
         }
 
 

@@ -94,6 +94,11 @@ class Connection:
         """Release with the next submission, which a message of its own would hold up."""
         self._spent += futures
 
+    def forget(self, futures: Iterable[Future]) -> None:
+        """Release, and see that on its way, so that the same keys can be computed afresh."""
+        release(futures)
+        self.wait(lambda: asyncio.sleep(0), self._check_open)
+
     def compute(self, delayed: Sequence[Any]) -> list[Future]:
         """Start the user's own Dask tasks, wherever the scheduler likes."""
         self._check_open()

@@ -52,6 +52,7 @@ class FitsPlugin(SchedulerPlugin):
         """Renew a fit's claim, and describe the workers that its annotations allow."""
         _internals.keep_awake(self._scheduler)  # It does not see direct rounds.
         self._drop_old_claims()
+        is_new = token not in self._claims
         self._claims[token] = _Claim(thread_seconds, chunks, time.monotonic() + _CLAIM_SECONDS)
         roster = {}
         for address, worker in self._scheduler.workers.items():
@@ -59,7 +60,7 @@ class FitsPlugin(SchedulerPlugin):
                 continue
             tasks = (worker.resources.get(name, 0) // need for name, need in resources.items())
             if threads := int(min([worker.nthreads, *tasks])):
-                state = _state(worker, token, resources)
+                state = _state(worker, token, resources, is_new)
                 limit = worker.memory_limit or math.inf
                 roster[address] = worker.server_id, threads, limit, state
         return roster
@@ -91,7 +92,7 @@ class FitsPlugin(SchedulerPlugin):
         self._claims = {t: c for t, c in self._claims.items() if c.expiry > now or self._caches(t)}
 
 
-def _state(worker: Any, token: str, resources: dict[str, float]) -> str:
+def _state(worker: Any, token: str, resources: dict[str, float], is_new: bool) -> str:
     def is_own(key: Any) -> bool:
         return isinstance(key, tuple) and str(key[0]).endswith(token)
 
@@ -106,6 +107,8 @@ def _state(worker: Any, token: str, resources: dict[str, float]) -> str:
         > worker.resources[name]
         for name, need in resources.items()
     )
-    if is_short or held + _internals.cancelled_count(worker) >= worker.nthreads:
+    if not is_new:  # The count is as old as a heartbeat, too old for a fit's first deal to heed.
+        held += _internals.cancelled_count(worker)
+    if is_short or held >= worker.nthreads:
         return "busy"
     return "working" if len(others) < len(worker.processing) else "idle"

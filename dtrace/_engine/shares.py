@@ -8,6 +8,7 @@ from typing import Any
 
 from distributed import Future
 
+from dtrace._data.retrying import may_pass, with_retries
 from dtrace._engine.connection import Connection, is_intact, release
 from dtrace._engine.membership import Member, Membership
 from dtrace._engine.pickled import Pickled
@@ -72,11 +73,8 @@ class Shares:
 
     def await_blocks(self) -> None:
         """Have Dask compute the inputs all at once, so that the steps they share run once."""
-        if self.kept_by_dask and not self.blocks:
-            futures = iter(self._connection.compute([t for p in self._parts for t in p.inputs]))
-            self.blocks = {part.start: [next(futures) for _ in part.inputs] for part in self._parts}
-        if self.blocks:
-            self._connection.settle(list(chain(*self.blocks.values())), self._membership.refresh)
+        if self.kept_by_dask:
+            with_retries(self._compute_blocks)
             self._membership.refresh(now=True)  # Whoever computed any of them is now checked.
 
     def locate(self, parts: Sequence[Any]) -> dict[str, list[Any]]:
@@ -106,6 +104,19 @@ class Shares:
 
     def blocks_of(self, parts: Sequence[Any]) -> list[list[Future]]:
         return [self.blocks[part.start] for part in parts] if self.blocks else []
+
+    def _compute_blocks(self) -> None:
+        """Start the blocks that are lacking, and wait. Those that storage failed are dropped."""
+        connection = self._connection
+        if lacking := [part for part in self._parts if part.start not in self.blocks]:
+            futures = iter(connection.compute([task for part in lacking for task in part.inputs]))
+            self.blocks |= {part.start: [next(futures) for _ in part.inputs] for part in lacking}
+        connection.settle(list(chain(*self.blocks.values())), self._membership.refresh)
+        failures = {s: f for s, own in self.blocks.items() for f in own if f.status == "error"}
+        if failures and may_pass(error := next(iter(failures.values())).exception()):
+            # `Client.retry` fails unless the client holds the very task that raised.
+            connection.forget(chain(*map(self.blocks.pop, failures)))
+            raise error
 
     def _send(self, available: dict[str, Member]) -> None:
         size = _BATCH_BYTES if self._parts[0].kind == "memory" else math.inf

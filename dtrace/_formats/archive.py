@@ -5,15 +5,12 @@ member, and other objects with a key that starts with `$` are the few types that
 format's checksums catch corruption.
 """
 
-import io
+import errno
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,46 +33,22 @@ def write(file: Location, kind: str, version: int, tree: Any, pack: Pack | None 
     header = {"format": kind, "version": version, "written_by": __version__, "content": content}
     members: dict[str, Any] = {"manifest": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     members |= {f"a{number}": array for number, array in enumerate(arrays)}
-
-    partial = file.sibling(f".{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with file.guard("write"):
-            if file.is_local:
-                Path(file.url).parent.mkdir(parents=True, exist_ok=True)
-                with Path(partial.url).open("wb") as stream:
-                    np.savez(stream, **members)
-                    stream.flush()
-                    os.fsync(stream.fileno())
-                Path(partial.url).replace(file.url)
-            else:
-                system, path = file._connect()
-                buffer, draft = io.BytesIO(), partial._connect()[1]
-                np.savez(buffer, **members)
-                system.pipe_file(draft, buffer.getvalue())
-                system.mv(draft, path)
-    except BaseException:
-        with suppress(OSError, ValueError):
-            partial.remove()
-        raise
+    file.replace(lambda stream: np.savez(stream, **members))
 
 
 def read(file: Location, kind: str, version: int, unpack: Unpack | None = None) -> Any:
-    with file.guard("read"):
-        system, path = file._connect()
-        system.invalidate_cache()
-        exists = system.exists(path)
-        stream = system.open(path, "rb") if exists and system.isfile(path) else None
-    if stream is None:
-        error = ValueError if exists else StoreNotFoundError
-        raise error(
-            f"{file} is a folder, not a {kind}" if exists else f"there is no {kind} at {file}"
-        )
+    if (stream := file.open()) is None:
+        if file.is_folder():
+            raise ValueError(f"{file} is a folder, not a {kind}")
+        raise StoreNotFoundError(f"there is no {kind} at {file}")
     try:
         with stream, np.lib.npyio.NpzFile(stream) as members:
             header = json.loads(members["manifest"].tobytes())
             found, written = header["format"], header["version"]
             arrays = {key: members[key] for key in members}
     except _DAMAGE as error:
+        if getattr(error, "errno", None) in (errno.EIO, errno.ESTALE):  # The disk, not the file.
+            raise
         raise ValueError(f"{file} is not a {kind}, or is damaged: {file.scrub(error)}") from None
     if found != kind:
         raise ValueError(f"{file} is a {found}, not a {kind}")

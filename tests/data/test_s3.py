@@ -100,7 +100,8 @@ def test_a_foreign_group_is_read_by_workers(options, client):
     assert witness.observe() != witness.expected
 
 
-def test_a_server_that_is_down_is_worth_retrying(options):
+def test_a_server_that_is_down_is_worth_retrying(options, monkeypatch):
+    monkeypatch.setattr("dtrace._data.retrying.DEFAULT_RETRIES", 0)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(OSError, match=r"s3://bucket/train\.zarr") as caught:
