@@ -200,7 +200,7 @@ class LinearModel(
         self._require_fit()
         needs_task = method != "transform"
         if task is None and self._needs_no_checks(X):
-            predictor = self._predictor_for(len(X)) if needs_task else self._predictor
+            predictor = self._predictor_for(X.shape[0]) if needs_task else self._predictor
             return in_memory.apply(predictor, method, X, *arguments), None
 
         dataset = as_trained(self._preprocessing, X, task=task)

@@ -1,7 +1,7 @@
 """A fitted linear model as a function of rows, small and picklable so that workers can apply it."""
 
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, reduce
 from numbers import Integral
 from typing import Any
 
@@ -51,6 +51,19 @@ class Predictor:
             return np.ascontiguousarray(W.left), np.ascontiguousarray(W.right.T)
         return (np.ascontiguousarray(dense(W)),)
 
+    @cached_property
+    def in_float32(self) -> "Predictor":
+        """The same with W rounded, to multiply float32 rows twice as fast. Scores are float64."""
+        with np.errstate(over="ignore"):
+            left, *right = (each.astype(np.float32) for each in self.factors)
+        return replace(self, W=LowRank(left, right[0].T) if right else left)
+
+    @cached_property
+    def gains(self) -> np.ndarray:
+        """The length of each column of W, as it would be if nothing in the factors cancelled."""
+        first, *others = (each**2 for each in self.factors)
+        return np.sqrt(reduce(np.matmul, others, first.sum(axis=0)))
+
     @property
     def is_binary(self) -> bool:
         return self.schema.kind == "classes" and self.schema.width == 2
@@ -73,14 +86,13 @@ class Predictor:
         scores = rows.X
         for factor in self.factors:
             scores = scores @ factor
-        scores += self.b
-        return scores
+        return np.add(scores, self.b, out=scores if scores.dtype == float else None)
 
     def decision_function(self, rows: Rows) -> np.ndarray:
         if not self.is_binary:
             return self.scores(rows)
         if self.schema.tasks is None:
-            return rows.X @ self._contrast + (self.b[1] - self.b[0])
+            return rows.X @ self._contrast + (self.b[1:] - self.b[:1])
         scores = self.scores(rows)
         return scores[:, 1] - scores[:, 0]
 
