@@ -162,6 +162,8 @@ def _advance(
 ) -> Progress:
     """Take one step on every problem under way."""
     active, runs = _active(progress), list(progress.runs)
+    if not active:  # The problem just admitted was solved where it started.
+        return progress
     states = solver.step_many([(problems[i], run.state, run.gap) for i, run in active.items()])
     for (i, run), state in zip(active.items(), states, strict=True):
         problem = problems[i]
