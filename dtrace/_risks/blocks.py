@@ -115,6 +115,15 @@ class Block:
         own = vars(self.columns).values()
         return sum(part.nbytes for part in (self.features, *own) if isinstance(part, np.ndarray))
 
+    @property
+    def feature_weight(self) -> np.ndarray:
+        """The weight on each row of `rows.X`."""
+        return self.rows.weight
+
+    def plain(self) -> Iterator["Block"]:
+        """The same examples, in blocks whose `rows.X` has a row for each."""
+        yield self
+
     def project(self, A: np.ndarray) -> np.ndarray:
         """X A."""
         return self.rows.X @ A[self.features]
@@ -146,11 +155,14 @@ class Block:
 
     def examples(self, which: np.ndarray, n_features: int) -> Examples:
         """Some of the rows, with all features again."""
-        rows = self.rows[which]
+        rows = self._select(which)
         if not _is_sparse(rows.X):
             return rows
         arrays = rows.X.data, self.features[rows.X.indices], rows.X.indptr
         return replace(rows, X=scipy.sparse.csr_array(arrays, (len(rows), n_features)))
+
+    def _select(self, which: slice | np.ndarray) -> Examples:
+        return self.rows[which]
 
 
 def cut(rows: Examples, offsets: np.ndarray) -> list[Block]:

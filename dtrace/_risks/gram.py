@@ -99,7 +99,7 @@ def sum_grams(n_features: int, blocks: Iterable[Block]) -> Grams:
             rows, run = block.rows if members.all() else block.rows[members], runs[group]
             if not run or rows.weight.sum() > OUTWEIGHS * run[-1].weight:
                 y0 = rows.weight / rows.weight.sum() @ rows.y
-                run.append(_Sums(origin_of(rows, block.features, n_features), y0))
+                run.append(_Sums(origin_of(rows.X, rows.weight, block.features, n_features), y0))
             run[-1].add(rows, block.features)
     parts = {group: [Gram(**vars(each)) for each in run] for group, run in runs.items()}
     return Grams({key: Gram.total(each) if each[1:] else each[0] for key, each in parts.items()})

@@ -111,8 +111,9 @@ def _sum_run(
     for block in blocks:
         rows, features, columns = block.rows, block.features, block.columns
         sparse = scipy.sparse.issparse(rows.X)
+        feature_weight = block.feature_weight
         if origin is None:
-            origin = origin_of(rows, features, n_features)
+            origin = origin_of(rows.X, feature_weight, features, n_features)
         Y = loss.targets(rows.y, columns.width)
         count, entries = count + len(rows), entries + rows.X.size
         columns.add_sums(total, Y, rows.weight)
@@ -126,17 +127,18 @@ def _sum_run(
             continue
 
         Z, features = shifted(rows.X, features, origin)
-        sums = rows.weight @ Z
+        sums = feature_weight @ Z
         first[features] += sums
         if by_target is not None and by_task is not None:
             columns.add_product(by_target, Z, Y * rows.weight[:, None], features)
             if isinstance(columns, SharedColumns):
                 by_task[features, rows.task[0]] += sums
             else:
-                tasks = OwnColumns.of(rows.task[:, None])
+                are_columns = n_tasks == n_columns
+                tasks = columns if are_columns else OwnColumns.of(rows.task[:, None])
                 tasks.add_product(by_task, Z, rows.weight[:, None], features)
         Z = Z.power(2) if sparse else np.square(Z, out=Z)
-        second[features] += rows.weight @ Z
+        second[features] += feature_weight @ Z
 
     assert origin is not None
     if by_class is not None and by_target is not None and by_task is not None:

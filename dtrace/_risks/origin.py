@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dtrace._data.schema import Examples
-
 # A sparse column is shifted if its mean is this many deviations from zero. It then has next to no
 # zeros to fill in, and a column that is left alone loses at most two digits.
 LARGE_OFFSET = 10.0
@@ -15,12 +13,12 @@ LARGE_OFFSET = 10.0
 OUTWEIGHS = 1e3
 
 
-def origin_of(rows: Examples, features: Any, n_features: int) -> np.ndarray:
+def origin_of(X: Any, weight: np.ndarray, features: Any, n_features: int) -> np.ndarray:
     """The rows' weighted mean, or zero in the sparse columns that can do without."""
-    origin, total = np.zeros(n_features), rows.weight.sum()
+    origin, total = np.zeros(n_features), weight.sum()
     if not total > 0:
         return origin
-    shares, X = rows.weight / total, rows.X.astype(float, copy=False)
+    shares, X = weight / total, X.astype(float, copy=False)
     mean = shares @ X
     if scipy.sparse.issparse(X):
         mean *= mean**2 > LARGE_OFFSET**2 * (shares @ X.power(2) - mean**2)
