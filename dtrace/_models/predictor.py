@@ -27,11 +27,13 @@ class Predictor:
     """W and b apply to the features in their original units.
 
     If W is in factors, the left one maps features to coordinates in the learned subspace.
+    `fallback`, a model without tasks, scores the rows of any task that training never saw.
     """
 
     schema: Schema
     W: Matrix
     b: np.ndarray
+    fallback: "Predictor | None" = None
 
     def __getstate__(self) -> dict[str, Any]:
         """What is cached is quicker to compute again than to send."""
@@ -81,6 +83,11 @@ class Predictor:
 
     def scores(self, rows: Rows) -> np.ndarray:
         """One column a class, label or output; -inf for a class that the row's task lacks."""
+        if self.fallback is not None and not (is_known := of_known_tasks(self.schema, rows)).all():
+            scores = self.fallback.scores(rows)
+            if len(known := np.flatnonzero(is_known)):
+                scores[known] = self._scores_by_task(rows.select(known))
+            return scores
         if self.schema.tasks is not None:
             return self._scores_by_task(rows)
         scores = rows.X
@@ -178,6 +185,17 @@ def checked_k(k: Any, schema: Schema) -> int:
             f"k must be from 1 to the number of {schema.kind}, {schema.width}, not {k}"
         )
     return int(k)
+
+
+def of_known_tasks(schema: Schema, rows: Rows) -> np.ndarray:
+    """Which rows have a task of training."""
+    assert schema.tasks is not None and rows.task is not None
+    if rows.count and isinstance(schema.tasks[0], str) != isinstance(rows.task[0], str):
+        raise ValueError(
+            f"task holds values such as {rows.task[:1].tolist()[0]!r}, but the model's tasks are "
+            f"such as {schema.tasks[:1].tolist()[0]!r}"
+        )
+    return schema.tasks[schema.task_codes(rows, ignored=np.ones(rows.count, bool))] == rows.task
 
 
 def top_columns(scores: np.ndarray, k: int) -> np.ndarray:

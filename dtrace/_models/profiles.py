@@ -29,9 +29,13 @@ def feature_strengths(predictor: Predictor) -> np.ndarray:
 
 def summarise_path(predictors: Sequence[Predictor]) -> dict[str, Any]:
     """The leading singular values and the strongest features, with one row for each model."""
-    spectra = [singular_values(each)[:MAX_LINES] for each in predictors]
+    return outline([*map(singular_values, predictors)], [*map(feature_strengths, predictors)])
+
+
+def outline(spectra: Sequence[np.ndarray], by_feature: Sequence[np.ndarray]) -> dict[str, Any]:
+    """`summarise_path`, from each model's `singular_values` and `feature_strengths`."""
+    spectra, strengths = [each[:MAX_LINES] for each in spectra], np.array(by_feature)
     width = max(map(len, spectra))
-    strengths = np.array([feature_strengths(each) for each in predictors])
     peaks = np.abs(strengths).max(axis=0)
     features = np.argsort(-peaks, kind="stable")[: min(MAX_LINES, np.count_nonzero(peaks))]
     return {
