@@ -75,6 +75,11 @@ class LogisticRegression(Classifier, OneAlpha):
     class_weight : "balanced" or dict, optional
     task_labels : {"shared", "own"}
         Whether every task has all the classes, or only those that occur in it.
+    missing_targets : {"raise", "ignore"}
+        With "ignore", NaN in a matrix y is an entry that was not measured, and adds no loss.
+    unseen_tasks : {"raise", "common"}
+        With "common", a task that training never saw is predicted by the mean of all tasks' models.
+        It may be set after fitting.
     solver : str
         "auto" picks the best. "r1d" is the reference, and "prox" the baseline.
     tol : float
@@ -99,8 +104,13 @@ class LogisticRegression(Classifier, OneAlpha):
     intercept_ : ndarray of shape (n_columns,)
     components_ : ndarray of shape (rank, n_features)
     classes_, tasks_ : ndarray
+    common_coef_, common_intercept_ : ndarray
+        With tasks, the mean of their models.
     alpha_, alpha_max_ : float
     result_ : dtrace.Result
+    preprocessing_ : dict or None
+        The layer, target and normalisation that the training data was opened with, which
+        prediction repeats.
     metadata_ : dict
         Your own notes, which `save` and `load` keep.
     """
@@ -116,6 +126,8 @@ class LogisticRegression(Classifier, OneAlpha):
         standardize: bool = False,
         class_weight: str | dict[Any, float] | None = None,
         task_labels: str = "shared",
+        missing_targets: str = "raise",
+        unseen_tasks: str = "raise",
         solver: str = "auto",
         tol: float = 1e-4,
         max_passes: int = 20_000,
@@ -133,6 +145,8 @@ class LogisticRegression(Classifier, OneAlpha):
         self.standardize = standardize
         self.class_weight = class_weight
         self.task_labels = task_labels
+        self.missing_targets = missing_targets
+        self.unseen_tasks = unseen_tasks
         self.solver = solver
         self.tol = tol
         self.max_passes = max_passes

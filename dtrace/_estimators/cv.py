@@ -65,6 +65,8 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
         standardize: bool = False,
         class_weight: str | dict[Any, float] | None = None,
         task_labels: str = "shared",
+        missing_targets: str = "raise",
+        unseen_tasks: str = "raise",
         solver: str = "auto",
         tol: float = 1e-4,
         max_passes: int = 20_000,
@@ -84,6 +86,8 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
         self.standardize = standardize
         self.class_weight = class_weight
         self.task_labels = task_labels
+        self.missing_targets = missing_targets
+        self.unseen_tasks = unseen_tasks
         self.solver = solver
         self.tol = tol
         self.max_passes = max_passes
@@ -113,6 +117,8 @@ class LinearRegressionCV(Regressor, AlphaSearch):
         penalty: str | Penalty | Sequence[str | Penalty] = "trace",
         fit_intercept: bool = True,
         standardize: bool = False,
+        missing_targets: str = "raise",
+        unseen_tasks: str = "raise",
         solver: str = "auto",
         tol: float = 1e-4,
         max_passes: int = 20_000,
@@ -130,6 +136,8 @@ class LinearRegressionCV(Regressor, AlphaSearch):
         self.penalty = penalty
         self.fit_intercept = fit_intercept
         self.standardize = standardize
+        self.missing_targets = missing_targets
+        self.unseen_tasks = unseen_tasks
         self.solver = solver
         self.tol = tol
         self.max_passes = max_passes

@@ -10,14 +10,17 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from dtrace._data import Dataset, as_dataset
-from dtrace._data.schema import Kind, Schema
+from dtrace._data.preprocessing import remembered
+from dtrace._data.schema import Kind
 from dtrace._estimators import parameters
 from dtrace._estimators.base import LinearModel
 from dtrace._jobs.monitor import Observer
 from dtrace._jobs.training import DataRisk, Training
 from dtrace._linalg import dense
 from dtrace._losses import Loss
-from dtrace._models.predictor import LOSS_OF
+from dtrace._models.common import mean_of_tasks
+from dtrace._models.fit import Fit
+from dtrace._models.predictor import LOSS_OF, Predictor
 from dtrace._risks import Point
 from dtrace._solvers import Result
 from dtrace.penalties import Penalty, _registry
@@ -26,6 +29,47 @@ from dtrace.penalties._inspection import capabilities_of
 
 class Trainable(LinearModel):
     _observer: Observer | None = None
+    # The defaults also serve a model that was pickled before these were parameters.
+    missing_targets = "raise"
+    unseen_tasks = "raise"
+
+    @property
+    def common_coef_(self) -> np.ndarray:
+        """With tasks, the mean of their coefficients."""
+        coef = dense(self._common_model.W).T
+        return coef[0] if self._fit.predictor.schema.vector else coef
+
+    @property
+    def common_intercept_(self) -> Any:
+        """With tasks, the intercept that goes with `common_coef_`."""
+        b = self._common_model.b
+        return b[0] if self._fit.predictor.schema.vector else b
+
+    @property
+    def _common_model(self) -> Predictor:
+        fit = self._edited_fit
+        if fit.predictor.schema.tasks is None:
+            raise AttributeError(f"{type(self).__name__} was fitted without tasks")
+        return mean_of_tasks(fit)
+
+    @property
+    def _predictor(self) -> Predictor:
+        predictor = super()._predictor
+        if self.unseen_tasks == "raise" or predictor.schema.tasks is None:
+            return predictor
+        parameters.check({"unseen_tasks": self.unseen_tasks})
+        return replace(predictor, fallback=self._common_model)
+
+    def _predictor_for(self, n_rows: int) -> Predictor:
+        return super()._predictor_for(n_rows) if self.unseen_tasks == "raise" else self._predictor
+
+    def _adopt_trained(self, fit: Fit, dataset: Dataset) -> Self:
+        self._adopt(fit, dataset.feature_names)
+        self.preprocessing_ = remembered(dataset)
+        return self
+
+    def _with_gaps(self, dataset: Dataset) -> Dataset:
+        return dataset._read_as(missing_targets=self.missing_targets == "ignore")
 
     @abstractmethod
     def _kind(self, target_shape: tuple[int, ...]) -> Kind:
@@ -40,7 +84,7 @@ class Trainable(LinearModel):
     ) -> Training:
         settings = self.get_params(deep=False)
         parameters.check(settings)
-        dataset = as_dataset(X, y, sample_weight, task)
+        dataset = self._with_gaps(as_dataset(X, y, sample_weight, task))
         if dataset._target_shape is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
@@ -78,32 +122,26 @@ class OneAlpha(Trainable):
             risk = training.source.risk()
             alpha_max = training.remember("alpha_max", lambda: training.alpha_max(risk, penalty))
             alpha = self.alpha or self.alpha_ratio * (alpha_max or 1.0)
-            start = self._warm_point(risk, penalty, training.plan.schema)
+            start = self._warm_point(training, risk, penalty)
             alphas = [alpha if self.radius is None else 0.0]
             (fit,) = training.solve(risk, penalty, alphas, alpha_max, stage="fit", start=start)
-        self._adopt(fit, training.dataset.feature_names)
+        self._adopt_trained(fit, training.dataset)
         warn_if_short([fit.result], self.tol, training.rounding_advice)
         return self
 
-    def _warm_point(self, risk: DataRisk, penalty: Penalty, schema: Schema) -> Point | None:
+    def _warm_point(self, training: Training, risk: DataRisk, penalty: Penalty) -> Point | None:
         """The last solution, if it was asked for and means the same in this problem."""
         if not self.warm_start or not hasattr(self, "_fit") or self.radius is not None:
             return None
         old = self._fit.predictor
-        if not old.schema.matches(schema) or old.W.shape != risk.shape:
+        if not old.schema.matches(training.plan.schema) or old.W.shape != risk.shape:
             return None
-        point = risk.frame.from_raw(old.W, old.b)
-        if not risk.free_intercept:
-            point = replace(point, b=risk.null_point().b)
-        elif (old.b < -50).any():  # A class that was absent may be present now.
-            point = replace(point, b=np.where(old.b < -50, risk.null_point().b, point.b))
-        can = capabilities_of(penalty)
-        if can.value:
-            W = point.W if can.factors else dense(point.W)
-            return replace(point, W=W, norm=can.value(W))  # type: ignore[arg-type]
+        if point := training.point_of(risk, penalty, old.W, old.b):
+            return point
         reusable = self._fit.penalty == _registry.fingerprint(penalty)
-        if reusable and self._fit.point is not None and not can.given_covariance:
-            return replace(self._fit.point, b=point.b)
+        if reusable and self._fit.point and not capabilities_of(penalty).given_covariance:
+            b = training.with_intercept(risk, risk.frame.from_raw(old.W, old.b)).b
+            return replace(self._fit.point, b=b)
         return None
 
 

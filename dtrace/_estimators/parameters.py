@@ -60,6 +60,7 @@ RULES: dict[str, Rule] = {
     "fit_intercept": _FLAG,
     "max_passes": _COUNT,
     "min_ratio": _FRACTION,
+    "missing_targets": _one_of("raise", "ignore"),
     "n_alphas": _COUNT,
     "one_standard_error": _FLAG,
     "radius": _optional(_POSITIVE),
@@ -68,6 +69,7 @@ RULES: dict[str, Rule] = {
     "standardize": _FLAG,
     "task_labels": _one_of("shared", "own"),
     "tol": (lambda value: _number(value) and value >= 0, "a non-negative number"),
+    "unseen_tasks": _one_of("raise", "common"),
     "verbose": (lambda value: isinstance(value, Integral | np.bool_), "True or False"),
     "warm_start": _FLAG,
 }

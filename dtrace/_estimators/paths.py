@@ -59,8 +59,10 @@ def path(
         fits = training.solve(risk, penalty, grid(spacing, alpha_max), alpha_max, stage="fit")
 
     warn_if_short([fit.result for fit in fits], model.tol, training.rounding_advice)
-    names = training.dataset.feature_names
-    return [clone(model).set_params(alpha=f.alpha, checkpoint=None)._adopt(f, names) for f in fits]
+    return [
+        clone(model).set_params(alpha=f.alpha, checkpoint=None)._adopt_trained(f, training.dataset)
+        for f in fits
+    ]
 
 
 def grid(spacing: dict[str, Any], alpha_max: float) -> list[float]:

@@ -38,6 +38,8 @@ class LinearRegression(Regressor, OneAlpha):
         radius: float | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
+        missing_targets: str = "raise",
+        unseen_tasks: str = "raise",
         solver: str = "auto",
         tol: float = 1e-4,
         max_passes: int = 20_000,
@@ -53,6 +55,8 @@ class LinearRegression(Regressor, OneAlpha):
         self.radius = radius
         self.fit_intercept = fit_intercept
         self.standardize = standardize
+        self.missing_targets = missing_targets
+        self.unseen_tasks = unseen_tasks
         self.solver = solver
         self.tol = tol
         self.max_passes = max_passes

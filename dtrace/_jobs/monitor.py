@@ -32,11 +32,15 @@ class Stopwatch:
 
 @dataclass(kw_only=True)
 class Monitor:
-    """Watches one stage of a job: "fit", or a fold or the refit of a cross-validation."""
+    """Watches one stage of a job: "fit", or a fold or the refit of a cross-validation.
+
+    `unit` turns the solver's objective and alpha into the user's.
+    """
 
     stage: str
     n_alphas: int
     max_passes: int
+    unit: float
     meter: Meter
     watch: Stopwatch
     show: Show
@@ -50,10 +54,12 @@ class Monitor:
         self._limit = before + self.max_passes * self.n_alphas
 
     def record(self, problem: Problem, state: State, gap: float, rank: int) -> Record:
-        meter, objective = self.meter, float(problem.objective(state))
+        meter, objective = self.meter, float(problem.objective(state)) * self.unit
         record = Record(meter.passes, meter.rounds, self.watch.seconds, objective, gap, rank)
         label = "" if self.stage == "fit" else f"{self.stage}  "
-        self.show(label + (f"alpha {problem.alpha:.3g}  " if self.n_alphas > 1 else ""), record)
+        if self.n_alphas > 1:
+            label += f"alpha {problem.alpha * self.unit:.3g}  "
+        self.show(label, record)
         if self.observer is not None:
             with self.watch.paused():
                 self.observer(record, self.predictor(state.point))
@@ -61,6 +67,6 @@ class Monitor:
 
     def reached(self, progress: Progress) -> None:
         # The limit applies from here on, so that even the smallest leaves a certified point.
-        self.meter.limit = self._limit
+        self.meter.limit, self.latest = self._limit, progress.latest
         if self.checkpoint is not None:
             self.checkpoint.reached(self.stage, progress)

@@ -1,7 +1,10 @@
 """One job on one data set: the engine, risks, solver, progress and checkpoint, put together."""
 
+import operator
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,27 +14,34 @@ from sklearn.utils import check_random_state
 from dtrace._data import Dataset
 from dtrace._data.folds import Folds
 from dtrace._data.schema import Kind
-from dtrace._engine import Engine
+from dtrace._engine import Engine, driver_memory
 from dtrace._formats.checkpoint import Checkpoint, exit_on_sigterm
 from dtrace._jobs import planning, progress
 from dtrace._jobs.diagnosis import blame
 from dtrace._jobs.monitor import Monitor, Observer, Stopwatch
-from dtrace._linalg import dense, svd
+from dtrace._linalg import Matrix, dense, rank
 from dtrace._losses import Loss
 from dtrace._models.fit import Fit, TrainingSummary
 from dtrace._models.predictor import Predictor, principal
 from dtrace._risks import EmpiricalRisk, GramRisk, Meter, Point, RiskSource
+from dtrace._risks.measured import Census, MeasuredEncoding, take_census
+from dtrace._risks.sharing import together
+from dtrace._risks.sweeps import EngineSweep
 from dtrace._solvers import (
     Problem,
+    Progress,
     Result,
     Setting,
     Solution,
+    State,
     choose,
     solve,
 )
+from dtrace._solvers.base import AnySolver
 from dtrace._solvers.result import Certificate
 from dtrace.penalties import Penalty, _registry
 from dtrace.penalties._capabilities import Capabilities
+from dtrace.penalties._common import CommonPlus, TaskColumns
 from dtrace.penalties._inspection import capabilities_of, check
 
 T = TypeVar("T")
@@ -40,6 +50,9 @@ DataRisk = EmpiricalRisk | GramRisk
 USUAL_GRADIENT = 0.01
 # A gradient this small beside the products that it sums is a few dozen roundings of zero.
 NEGLIGIBLE = 1e-14
+# The intercept of a class without rows is about -60, and no other comes near it.
+ABSENT_INTERCEPT = -50.0
+ROUGH = 1e-2
 
 
 class Training:
@@ -82,13 +95,18 @@ class Training:
 
     def begin(self, job: dict[str, Any], folds: Folds | None = None) -> None:
         """Check the solver and the checkpoint. `job` is what defines it besides the parameters."""
+        self._census = census = self._take_census(folds)
+        if census is not None:
+            self.plan = replace(self.plan, gram=False)
         parameters, plan = self.parameters, self.plan
+        encoding = plan.encoding(folds, projections="r1d" in parameters["solver"])
         self.source = RiskSource(
             self.dataset,
             self.engine,
-            plan.encoding(folds, projections="r1d" in parameters["solver"]),
+            encoding if census is None else MeasuredEncoding(encoding),
             self.loss,
-            plan.column_weights,
+            plan.column_weights if census is None else census.column_weights / plan.unit,
+            self.dataset.n_rows if census is None else census.entries,
             fit_intercept=parameters["fit_intercept"],
             standardize=parameters["standardize"],
             gram=plan.gram,
@@ -98,17 +116,40 @@ class Training:
         )
         for penalty in self._penalties:
             setting = self._setting(penalty)
-            check(penalty, setting.shape)
+            check(self._placed(penalty), setting.shape)
             choose(parameters["solver"], setting)
         self.meter.rounds = self.engine.rounds
         if parameters["checkpoint"] is not None:
             job = job | {"the use of a sample": self.source.sampled}
-            described = planning.describe(parameters | job, self.dataset, self._penalties, plan)
+            settings = {name: each for name, each in parameters.items() if name != "unseen_tasks"}
+            described = planning.describe(settings | job, self.dataset, self._penalties, plan)
             self._checkpoint = Checkpoint(parameters["checkpoint"], described, self.meter)
             self.source.journal = self._checkpoint
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some targets were not measured."""
+        return self._census is not None
+
+    @property
+    def task_columns(self) -> TaskColumns:
+        """Without tasks, each column of y counts as one."""
+        schema = self.plan.schema
+        columns = np.arange(schema.n_columns) if schema.pairs is None else schema.pairs
+        return TaskColumns(columns % (1 if schema.tasks is None else schema.width))
+
     def remember(self, stage: str, compute: Callable[[], T]) -> T:
         return compute() if self._checkpoint is None else self._checkpoint.remember(stage, compute)
+
+    def together(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
+        """The results of jobs that share their passes, as many at once as the driver can hold."""
+        fit_bytes = (
+            8 * planning.DRIVER_COPIES * self.dataset.n_features * self.plan.schema.n_columns
+        )
+        room = 1 if self.plan.gram else max(int(driver_memory() // (2 * fit_bytes)), 1)
+        sweep = EngineSweep(self.engine, self.meter)
+        batches = (jobs[start : start + room] for start in range(0, len(jobs), room))
+        return [result for batch in batches for result in together(batch, sweep)]
 
     def alpha_max(self, risk: DataRisk, penalty: Penalty) -> float:
         """The top of the penalty's path; 0 if the features say nothing of y.
@@ -119,10 +160,12 @@ class Training:
         if not risk.wide and (np.abs(G) <= floors[:, None]).all():
             return 0.0
         with self._explaining_overflow(risk):
-            found = _bind(penalty, risk).alpha_max(G, lambda: risk.null_curvature(_unit(G)))
+            found = self._bind(penalty, risk).alpha_max(
+                G, lambda: risk.null_curvature(_direction(G))
+            )
         if not np.isfinite(found):
             raise self._too_large(risk)
-        return 0.0 if risk.wide and found <= np.linalg.norm(floors) else found
+        return 0.0 if risk.wide and found <= np.linalg.norm(floors) else found * self._unit(risk)
 
     def solve(
         self,
@@ -136,55 +179,150 @@ class Training:
     ) -> list[Fit]:
         """Solve for each alpha, from the largest down."""
         name, solver = choose(self.parameters["solver"], self._setting(penalty))
-        tol, radius = self.parameters["tol"], self.parameters.get("radius")
-        bound = _bind(penalty, risk)
-        problems = [Problem(risk, bound, float(alpha), tol, radius) for alpha in alphas]
-        if (
-            risk.gradient_error > tol * _gradient_scale(risk, bound, alphas)
-            or tol < 50 * risk.epsilon
-        ):
-            risk.use_double()
-
+        problems = self._problems(risk, penalty, alphas, self.parameters["tol"])
         resumed = self._checkpoint.resume(stage, risk) if self._checkpoint else None
         if resumed is None and start is None:
-            start = risk.null_point()
-            if alphas[0] < alpha_max:
-                with self._explaining_overflow(risk):
-                    start = solver.guess(problems[0], start)
-        begin = resumed or start
-        assert begin is not None
-        monitor = Monitor(
-            stage=stage,
-            n_alphas=len(alphas),
-            max_passes=self.parameters["max_passes"],
-            meter=self.meter,
-            watch=self._watch,
-            show=self._show,
-            checkpoint=self._checkpoint,
-            observer=self._observer,
-            predictor=partial(self._predictor, risk, penalty),
-        )
-        try:
-            with self._explaining_overflow(risk):
-                solutions = solve(solver, problems, begin, monitor)
-        finally:
-            self.meter.limit = np.inf
+            start = self._guess(solver, problems[0]) if alphas[0] < alpha_max else risk.null_point()
+        monitor = self._monitor(risk, penalty, stage, len(alphas), self._checkpoint)
+        solutions = self._run(solver, problems, resumed or start, monitor)
         if any(solution.reason != "converged" for solution in solutions):
             self.rounding_advice = blame(risk, self.source.column_name)
-        summary = self._summary(risk)
+        summary = self.summary(risk)
         return [
             Fit(
                 self._predictor(risk, penalty, solution.point),
-                problem.alpha,
+                float(alpha),
                 alpha_max,
-                self._result(solution, name, penalty, whole=len(alphas) == 1),
+                self._result(risk, solution, name, penalty, whole=len(alphas) == 1),
                 solution.point if solution.point.parts is not None else None,
                 _registry.fingerprint(penalty),
                 _summands(risk, penalty, solution.point),
                 training=summary,
             )
-            for problem, solution in zip(problems, solutions, strict=True)
+            for alpha, solution in zip(alphas, solutions, strict=True)
         ]
+
+    def approach(
+        self,
+        risk: DataRisk,
+        penalty: Penalty,
+        alpha: float,
+        *,
+        stage: str,
+        start: Point | State | None,
+    ) -> tuple[State, Result]:
+        """Solve only as far as a comparison on held-out rows needs. No checkpoint is kept."""
+        name, solver = choose(self.parameters["solver"], self._setting(penalty))
+        (problem,) = self._problems(risk, penalty, [alpha], max(self.parameters["tol"], ROUGH))
+        begin = Progress((), start) if isinstance(start, State) else start
+        monitor = self._monitor(risk, penalty, stage, 1, None)
+        (solution,) = self._run(solver, [problem], begin or self._guess(solver, problem), monitor)
+        return monitor.latest, self._result(risk, solution, name, penalty, whole=False)
+
+    def point_of(self, risk: DataRisk, penalty: Penalty, W: Matrix, b: np.ndarray) -> Point | None:
+        """A model of the features as stored, as a point to start from, if the penalty allows."""
+        can = capabilities_of(self._placed(penalty))
+        if not can.value:
+            return None
+        point = self.with_intercept(risk, risk.frame.from_raw(W, b))
+        W = point.W if can.factors else dense(point.W)
+        return replace(point, W=W, norm=can.value(W))  # type: ignore[arg-type]
+
+    def with_intercept(self, risk: DataRisk, point: Point) -> Point:
+        """The point, with the intercept of W = 0 wherever its own will not do for this risk."""
+        null = risk.null_point().b
+        # A class that was absent may be present now.
+        is_usable = risk.free_intercept & (self.loss.quadratic | (point.b > ABSENT_INTERCEPT))
+        return replace(point, b=np.where(is_usable, point.b, null))
+
+    def summary(self, risk: DataRisk) -> TrainingSummary:
+        dataset, columns = self.dataset, risk.columns
+        return TrainingSummary(
+            dataset.n_rows,
+            dataset._has_weights or self.plan.class_weight is not None,
+            columns.mean,
+            np.sqrt(columns.variance) * columns.varies,
+            risk.baseline,
+            dataset._target_names,
+        )
+
+    def _take_census(self, folds: Folds | None) -> Census | None:
+        """None if every target was measured."""
+        if self.kind == "classes" or not self.dataset._form.missing_targets:
+            return None
+        schema = self.plan.schema
+        mapper = partial(take_census, schema, folds)
+        census = self.engine.map_reduce_targets(mapper, operator.add, name="measured")
+        if not census.gaps:
+            return None
+        if not census.entries:
+            raise ValueError("y is NaN wherever a row has weight: there is nothing to fit")
+        for penalty in self._penalties:
+            if capabilities_of(penalty).given_covariance:
+                raise ValueError(f"{penalty!r} needs every target, and y has missing values")
+        totals = census.column_weights.reshape(-1, schema.width).sum(axis=0)
+        if len(empty := np.flatnonzero(totals == 0)):
+            names = self.dataset._target_names
+            first = empty[0] if names is None else repr(str(names[empty[0]]))
+            others = f" and {len(empty) - 1:,} more" if len(empty) > 1 else ""
+            message = (
+                f"y has no measured value in column {first}{others}, so nothing is learnt of it"
+            )
+            warnings.warn(message, stacklevel=4)
+        return census
+
+    def _unit(self, risk: DataRisk) -> float:
+        """The user's objective is a mean over rows. It is this many times that of the risk."""
+        if self._census is None:
+            return 1.0
+        assert isinstance(risk, EmpiricalRisk) and isinstance(risk.sweep, EngineSweep)
+        return self._census.entries_a_row(risk.sweep.split)
+
+    def _problems(
+        self, risk: DataRisk, penalty: Penalty, alphas: Sequence[float], tol: float
+    ) -> list[Problem]:
+        bound, radius = self._bind(penalty, risk), self.parameters.get("radius")
+        alphas = [float(alpha) / self._unit(risk) for alpha in alphas]
+        is_noisy = risk.gradient_error > tol * _gradient_scale(risk, bound, alphas)
+        if is_noisy or tol < 50 * risk.epsilon:
+            risk.use_double()
+        return [Problem(risk, bound, alpha, tol, radius) for alpha in alphas]
+
+    def _guess(self, solver: AnySolver, problem: Problem) -> Point:
+        risk: Any = problem.risk
+        with self._explaining_overflow(risk):
+            return solver.guess(problem, risk.null_point())
+
+    def _monitor(
+        self,
+        risk: DataRisk,
+        penalty: Penalty,
+        stage: str,
+        n_alphas: int,
+        checkpoint: Checkpoint | None,
+    ) -> Monitor:
+        return Monitor(
+            stage=stage,
+            n_alphas=n_alphas,
+            max_passes=self.parameters["max_passes"],
+            unit=self._unit(risk),
+            meter=self.meter,
+            watch=self._watch,
+            show=self._show,
+            checkpoint=checkpoint,
+            observer=self._observer,
+            predictor=partial(self._predictor, risk, penalty),
+        )
+
+    def _run(
+        self, solver: AnySolver, problems: list[Problem], begin: Any, monitor: Monitor
+    ) -> list[Solution]:
+        risk: Any = problems[0].risk
+        try:
+            with self._explaining_overflow(risk):
+                return solve(solver, problems, begin, monitor)
+        finally:
+            self.meter.limit = np.inf
 
     @contextmanager
     def _explaining_overflow(self, risk: DataRisk) -> Iterator[None]:
@@ -202,39 +340,47 @@ class Training:
             f"{self.source.column_name(int(sizes.argmax()))}; rescale them"
         )
 
-    def _summary(self, risk: DataRisk) -> TrainingSummary:
-        dataset, columns = self.dataset, risk.columns
-        return TrainingSummary(
-            dataset.n_rows,
-            dataset._has_weights or self.plan.class_weight is not None,
-            columns.mean,
-            np.sqrt(columns.variance) * columns.varies,
-            risk.baseline,
-            getattr(dataset, "_target_names", None),
-        )
-
     def _predictor(self, risk: DataRisk, penalty: Penalty, point: Point) -> Predictor:
         W = principal(point.W) if capabilities_of(penalty).factors else dense(point.W)
         return Predictor(self.plan.schema, *risk.frame.to_raw(W, point.b))
 
-    def _result(self, solution: Solution, solver: str, penalty: Penalty, whole: bool) -> Result:
+    def _result(
+        self, risk: DataRisk, solution: Solution, solver: str, penalty: Penalty, whole: bool
+    ) -> Result:
         """A lone fit answers for all that was spent, and a point of a path for its own share."""
         last = solution.history[-1]
         whole = whole or solution.reason == "max_passes"
         iterative: Certificate = "iterative" if self.plan.wide else "exact"
         return Result(
-            objective=float(solution.objective),
+            objective=float(solution.objective) * self._unit(risk),
             gap=solution.gap,
             reason=solution.reason,
             certificate=iterative if penalty.exact else "heuristic",
             solver=solver,
-            rank=len(svd(solution.point.W)[1]),
+            rank=last.rank
+            if solution.objective * self._unit(risk) == last.objective
+            else rank(solution.point.W),
             passes=self.meter.passes if whole else last.passes,
             rounds=self.meter.rounds if whole else last.rounds,
             seconds=self._watch.seconds if whole else last.seconds,
             history=solution.history,
             counts=solution.counts,
         )
+
+    def _placed(self, penalty: Penalty) -> Penalty:
+        """A penalty about tasks must know which of W's columns stand for the same thing."""
+        if not isinstance(penalty, CommonPlus):
+            return penalty
+        if self.kind == "classes" and self.plan.schema.tasks is None:
+            raise ValueError(f"{penalty!r} needs tasks: pass task=, or a y with a column for each")
+        return penalty._for_columns(self.task_columns.classes)
+
+    def _bind(self, penalty: Penalty, risk: DataRisk) -> Capabilities:
+        capabilities = capabilities_of(self._placed(penalty))
+        if capabilities.given_covariance is None:
+            return capabilities
+        assert isinstance(risk, GramRisk)
+        return capabilities.given_covariance(risk.matrix)
 
     def _setting(self, penalty: Penalty) -> Setting:
         return Setting(
@@ -254,17 +400,9 @@ def _summands(risk: DataRisk, penalty: Penalty, point: Point) -> dict[str, np.nd
     return {name: risk.frame.unscale(summand) for name, summand in summands.items()}
 
 
-def _unit(G: np.ndarray) -> np.ndarray:
+def _direction(G: np.ndarray) -> np.ndarray:
     G = G / np.abs(G).max()
     return G / np.linalg.norm(G)
-
-
-def _bind(penalty: Penalty, risk: DataRisk) -> Capabilities:
-    capabilities = capabilities_of(penalty)
-    if capabilities.given_covariance is None:
-        return capabilities
-    assert isinstance(risk, GramRisk)
-    return capabilities.given_covariance(risk.matrix)
 
 
 def _gradient_scale(risk: DataRisk, penalty: Capabilities, alphas: Sequence[float]) -> float:

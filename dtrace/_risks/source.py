@@ -16,8 +16,10 @@ from dtrace._risks.drawing import Drawn, ImportanceSampler
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Columns, Frame
 from dtrace._risks.gram import Gram, GramRisk, Grams, sum_grams
+from dtrace._risks.measured import MeasuredEncoding
 from dtrace._risks.moments import sum_moments
 from dtrace._risks.sample import Sample, estimate_covariance
+from dtrace._risks.sharing import SharedSweep
 from dtrace._risks.sweeps import Encoding, EngineSweep, Journal, Meter
 
 # A sample's products run on the driver alone, so beyond these sizes they cost more than passes.
@@ -40,13 +42,15 @@ class RiskSource:
     """Makes the risk over all rows, or over the training rows of one split.
 
     `column_weights` is the encoded weight of each class, or of each task in its first column.
+    `n_examples` counts the rows or, if the targets have gaps, the entries that were measured.
     """
 
     dataset: Dataset
     engine: Engine
-    encoding: Encoding
+    encoding: Encoding | MeasuredEncoding
     loss: Loss
     column_weights: np.ndarray
+    n_examples: int
     fit_intercept: bool
     standardize: bool
     gram: bool
@@ -111,7 +115,7 @@ class RiskSource:
         d, offsets = self.dataset.n_features, self.encoding.schema.offsets
         first, largest = self._sample_sizes
         sampler = ImportanceSampler.favouring_rare(self.seed, self.column_weights, offsets)
-        sweep = EngineSweep(self.engine, self.meter, split)
+        sweep = SharedSweep(self.engine, self.meter, split)
         mapper = partial(_sum_statistics, self.loss, d, self.wide, sampler, largest)
         moments, drawn = sweep(mapper, "statistics")
         _require_weight(moments.weight, self.column_weights.sum())
@@ -156,7 +160,9 @@ class RiskSource:
         row_bytes = part.nbytes / part.count + 8 * np.diff(schema.offsets).max() / 3
         # The sample passes through a worker on its way.
         memory = min(driver_memory() / 8, self.engine.memory / 4)
-        return sample_sizes(dataset.n_rows, dataset.n_features, schema.n_columns, row_bytes, memory)
+        return sample_sizes(
+            self.n_examples, dataset.n_features, schema.n_columns, row_bytes, memory
+        )
 
 
 def sample_sizes(n: int, d: int, K: int, row_bytes: float, memory: float) -> tuple[int, int]:
