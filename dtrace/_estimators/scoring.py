@@ -108,7 +108,7 @@ class Scoring:
             scores = self._sum(engine, folds, models)
             return scores, [each.pop().value for each in scores.values()]
 
-        chunks = list(engine.map_rows(partial(_held_out, folds, list(fits)), name="test-rows"))
+        chunks = list(engine.map_rows(partial(held_out_rows, folds, list(fits)), name="test-rows"))
         scores, baselines = {}, []
         for split, each in fits.items():
             rows = _join(chunk[split] for chunk in chunks)
@@ -186,7 +186,7 @@ def _add_up(
 
 
 def _apply(folds: Folds | None, measures: _Measures, rows: Rows) -> dict[int, list[Any]]:
-    tests = _held_out(folds, measures, rows)
+    tests = held_out_rows(folds, measures, rows)
     return {split: [measure(tests[split]) for measure in measures[split]] for split in measures}
 
 
@@ -235,7 +235,7 @@ def _require_weight(sums: metrics.Sums) -> None:
         raise ValueError("a split has no test rows with a positive weight")
 
 
-def _held_out(folds: Folds | None, splits: Iterable[int], rows: Rows) -> dict[int, Rows]:
+def held_out_rows(folds: Folds | None, splits: Iterable[int], rows: Rows) -> dict[int, Rows]:
     roles = None if folds is None else folds.roles(rows)
     return {split: _tested(roles, split, rows) for split in splits}
 
@@ -250,7 +250,7 @@ def _tested(roles: np.ndarray | None, split: int, rows: Rows) -> Rows:
 def _list_held_out(
     folds: Folds | None, splits: Iterable[int], chunks: Iterable[Rows]
 ) -> list[dict[int, Rows]]:
-    return [_held_out(folds, splits, rows) for rows in chunks]
+    return [held_out_rows(folds, splits, rows) for rows in chunks]
 
 
 def _join(pieces: Iterable[Rows]) -> Rows:

@@ -70,7 +70,8 @@ JOBS = {
 @pytest.mark.parametrize("name", JOBS)
 def test_resuming_costs_at_most_two_passes(name, tmp_path):
     with counting_passes() as whole:
-        expected = JOBS[name](None)
+        # Without a checkpoint, a search's folds would share their passes.
+        expected = JOBS[name](tmp_path / "whole" if name == "cv" else None)
     for stop_at in (len(whole) // 2, len(whole) - 1):
         folder = tmp_path / str(stop_at)
         with counting_passes(stop_at), pytest.raises(KeyboardInterrupt):

@@ -1,0 +1,91 @@
+"""The rows on which `penalty="auto"` compares its candidates: how many, and where they are kept."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from math import ceil
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dtrace._data import Dataset, Rows
+from dtrace._data.chance import uniform
+from dtrace._data.folds import TEST, TRAIN, Folds, ListedFolds, StratifiedFolds
+from dtrace._engine import Engine, driver_memory, local_map
+from dtrace._jobs.training import Training
+
+T = TypeVar("T")
+# Two models' losses on the same 3,000 rows differ by chance by a few tenths of a percent, which is
+# what a step off the best alpha costs. More than the second number add time and change no choice.
+ENOUGH_ROWS, MOST_ROWS = 3_000, 20_000
+# Held-out rows up to this size, and this share of its memory, stay on the driver.
+KEPT_BYTES, KEPT_SHARE = 2**29, 1 / 8
+
+
+@dataclass(frozen=True)
+class SomeFolds:
+    """The first `count` folds. Each tests on the share `tested` of its rows, and no more."""
+
+    folds: StratifiedFolds
+    count: int
+    tested: float
+
+    def roles(self, rows: Rows) -> np.ndarray:
+        roles = self.folds.roles(rows)[:, : self.count].copy()
+        # The seed of the folds also draws the solver's sample.
+        chance = uniform(np.arange(rows.start, rows.start + rows.count), self.folds.seed + 1)
+        roles[chance > self.tested] = TRAIN
+        return roles
+
+
+def enough_of(folds: StratifiedFolds, n_rows: int) -> SomeFolds:
+    size = n_rows / folds.count
+    return SomeFolds(folds, min(ceil(ENOUGH_ROWS / size), folds.count), min(MOST_ROWS / size, 1))
+
+
+class HeldOut:
+    """Stands in for `engine`, which has the `dataset` that `folds` pick test rows from.
+
+    If there is room, one pass brings those rows to the driver, and scoring takes no more passes.
+    """
+
+    def __init__(
+        self, training: Training, engine: Engine, dataset: Dataset, folds: Folds | None
+    ) -> None:
+        self.n_splits = 1 if folds is None else folds.count
+        self.are_folds = folds is not None
+        self._training, self._engine, self._dataset, self._folds = training, engine, dataset, folds
+
+    @property
+    def folds(self) -> Folds | None:
+        """Those that go with `map_rows`."""
+        return self._folds if self._kept is None or self._folds is None else self._kept[1]
+
+    def map_rows(self, fn: Callable[[Rows], T], *, name: str) -> Iterator[T]:
+        return self._read(fn, name) if self._kept is None else iter(local_map(fn, self._kept[0]))
+
+    def _read(self, fn: Callable[[Rows], T], name: str) -> Iterator[T]:
+        self._training.meter.passes += self._engine is self._training.engine
+        self._training.meter.rounds += 1
+        return self._engine.map_rows(fn, name=name)
+
+    @cached_property
+    def _kept(self) -> tuple[list[Rows], ListedFolds] | None:
+        folds, part, share = self._folds, self._dataset._parts[0], 1.0
+        if isinstance(folds, SomeFolds):
+            share = folds.tested * folds.count / folds.folds.count
+        elif isinstance(folds, ListedFolds):
+            share = float((folds.table == TEST).any(axis=1).mean())
+        size = share * self._dataset.n_rows * part.nbytes / part.count
+        if size > min(KEPT_BYTES, KEPT_SHARE * driver_memory()):
+            return None
+        pieces, tables = zip(*self._read(partial(_test_rows, folds), "test-rows"), strict=True)
+        starts = np.cumsum([0, *(piece.count for piece in pieces)]).tolist()
+        renumbered = [replace(piece, start=at) for piece, at in zip(pieces, starts, strict=False)]
+        return renumbered, ListedFolds(np.concatenate(tables))
+
+
+def _test_rows(folds: Folds | None, rows: Rows) -> tuple[Rows, Any]:
+    roles = np.full((rows.count, 1), TEST) if folds is None else folds.roles(rows)
+    tested = np.flatnonzero((roles == TEST).any(axis=1))
+    return rows.select(tested), roles[tested]
