@@ -14,6 +14,7 @@ from dtrace._cli.training import Grid, Settings, save_model
 
 _alpha = partial(typer.Option, rich_help_panel="Choosing alpha")
 _WAYS = ("alpha", "alpha_ratio", "radius", "cv", "validation")
+_FIXING = ("alpha", "alpha_ratio", "radius", "alphas", "n_alphas", "min_ratio")
 
 
 @dataclass(frozen=True)
@@ -37,18 +38,19 @@ class Strength:
         _alpha("--one-standard-error", help="Take the largest alpha that is about as good."),
     ] = None
 
-    @property
-    def is_searched(self) -> bool:
-        return bool(self.cv or self.validation)
+    def is_searched(self, penalty: str) -> bool:
+        return bool(self.cv or self.validation or penalty == "auto")
 
-    def parameters(self, grid: Grid) -> dict[str, Any]:
+    def parameters(self, grid: Grid, penalty: str) -> dict[str, Any]:
         given = {name: value for name, value in asdict(self).items() if value not in (None, [])}
         given |= grid.parameters()
         flags = {name: "--" + name.replace("_", "-") for name in given}
+        if penalty == "auto" and (fixed := [flags[name] for name in flags if name in _FIXING]):
+            raise ValueError(f"--penalty auto finds its own alpha, so takes no {fixed[0]}")
         ways = [flags.pop(name) for name in _WAYS if name in given]
         if len(ways) > 1:
             raise ValueError(f"{ways[0]} and {ways[1]} both set the strength of the penalty")
-        if flags and not self.is_searched:
+        if flags and not self.is_searched(penalty):
             raise ValueError(f"{next(iter(flags.values()))} needs --cv or --validation")
         given.pop("validation", None)
         return given
@@ -70,13 +72,13 @@ def run(
 ) -> Summary:
     """Train a model, to a certified optimum, on a store or on files.
 
-    Example: dtrace-learn fit train.csv --target label --standardize --cv 5 --output model.dtrace
+    Example: dtrace-learn fit train.csv --target label --penalty auto --output model.dtrace
     """
     from dtrace._cli.advice import advise
-    from dtrace._cli.inputs import training_set, validation_set
+    from dtrace._cli.inputs import missing_targets, training_set, validation_set
 
     options = import_options(columns, files, preparation)
-    parameters = strength.parameters(grid)
+    parameters = strength.parameters(grid, settings.penalty)
     inputs = [*data, *(strength.validation or []), *columns.paths, *settings.paths]
     destination = Output(output, overwrite, files, inputs=inputs)
     importing = training_set(data, options, settings.store, overwrite, destination.folder)
@@ -85,7 +87,9 @@ def run(
         importing as (dataset, regression),
         validation_set(strength.validation, options, dataset, destination.folder) as held_out,
     ):
-        model = settings.estimator(dataset, regression, client, strength.is_searched, **parameters)
+        parameters["missing_targets"] = missing_targets(options, dataset)
+        is_searched = strength.is_searched(settings.penalty)
+        model = settings.estimator(dataset, regression, client, is_searched, **parameters)
         advise(dataset, standardize=settings.standardize)
         model.fit(dataset, **({} if held_out is None else {"validation": held_out}))
         with destination.staged() as draft:

@@ -18,6 +18,8 @@ def describe_fit(model: Any) -> dict[str, Any]:
     if hasattr(model, "best_score_"):
         chosen = {"penalty": model.penalty_, "scoring": model.scoring_, "score": model.best_score_}
         summary |= {f"cv_{name}": value for name, value in chosen.items()}
+    if getattr(model, "scale_", 1) != 1:
+        summary["cv_scale"] = model.scale_
     names = ("rank", "objective", "gap", "converged", "certified", "passes", "rounds", "seconds")
     summary |= {name: getattr(result, name) for name in names}
     return summary if result.converged else {**summary, "reason": result.reason}

@@ -36,8 +36,10 @@ def run(
     """
     import dtrace
     from dtrace._cli.advice import advise
-    from dtrace._cli.inputs import training_set
+    from dtrace._cli.inputs import missing_targets, training_set
 
+    if settings.penalty == "auto":
+        raise ValueError("--penalty auto is for fit; a path needs one penalty, such as trace")
     options = import_options(columns, files, preparation)
     parameters = grid.parameters()
     destination = Output(
@@ -49,7 +51,8 @@ def run(
         importing as (dataset, regression),
         destination.staged() as draft,
     ):
-        estimator = settings.estimator(dataset, regression, client)
+        gaps = missing_targets(options, dataset)
+        estimator = settings.estimator(dataset, regression, client, missing_targets=gaps)
         advise(dataset, standardize=settings.standardize)
         models = dtrace.path(estimator, dataset, **parameters)
         draft.mkdir()

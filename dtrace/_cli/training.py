@@ -29,9 +29,16 @@ _PENALTIES = {
     "kq-trace": ("KQTrace", ["k", "q"]),
     "sparse-pca": ("SparsePCA", ["k"]),
 }
-_PENALTY_NAMES = ", ".join(["trace", "l1", "l2", "group", *_PENALTIES])
+_PENALTY_NAMES = ", ".join(["auto", "trace", "l1", "l2", "group", *_PENALTIES])
+_PENALTY_HELP = f"One of {_PENALTY_NAMES}. With auto, fit searches for what predicts best."
 # The flags that may be repeated, to give a search one penalty for each value.
 _REPEATABLE = ("l1_weight", "l1_ratio", "ridge_weight")
+_WITH_COMMON = ("trace", "l2", "group", "trace-plus-ridge")
+
+
+class UnseenTasks(StrEnum):
+    refuse = "raise"
+    common = "common"
 
 
 class TaskLabels(StrEnum):
@@ -43,7 +50,7 @@ class TaskLabels(StrEnum):
 class Settings:
     """A setting that is None is left to the estimator's own default."""
 
-    penalty: Annotated[str, _model(metavar="NAME", help=f"One of {_PENALTY_NAMES}.")] = "trace"
+    penalty: Annotated[str, _model(metavar="NAME", help=_PENALTY_HELP)] = "trace"
     l1_weight: Annotated[
         list[float] | None,
         _model(metavar="W", help="For sparse-trace and sparse-plus-low-rank. Repeat it for --cv."),
@@ -61,6 +68,10 @@ class Settings:
         None
     )
     q: Annotated[int | None, _model("--q", help="Outputs in an atom: kq-trace.")] = None
+    common_weight: Annotated[
+        float | None,
+        _model(metavar="W", help="Draw tasks towards a common model, whose penalty weighs this."),
+    ] = None
     standardize: Annotated[
         bool, _model("--standardize", help="Penalise as if each feature had unit variance.")
     ] = False
@@ -71,6 +82,9 @@ class Settings:
     ] = None
     task_labels: Annotated[
         TaskLabels | None, _model(help="Whether tasks share their labels. By default they do.")
+    ] = None
+    unseen_tasks: Annotated[
+        UnseenTasks | None, _model(help="With common, a new task gets the mean of all the models.")
     ] = None
 
     solver: Annotated[
@@ -97,6 +111,8 @@ class Settings:
             if (getattr(self, name) not in (None, [])) != (name in needed):
                 verb = "needs" if name in needed else "takes no"
                 raise ValueError(f"--penalty {self.penalty} {verb} --{name.replace('_', '-')}")
+        if self.common_weight is not None and self.penalty not in _WITH_COMMON:
+            raise ValueError(f"--common-weight needs a --penalty among {', '.join(_WITH_COMMON)}")
 
     @property
     def paths(self) -> list[str]:
@@ -124,6 +140,7 @@ class Settings:
             "fit_intercept": not self.no_intercept,
             "class_weight": self._class_weight(dataset),
             "task_labels": self.task_labels and self.task_labels.value,
+            "unseen_tasks": self.unseen_tasks and self.unseen_tasks.value,
             "solver": self.solver,
             "tol": self.tol,
             "max_passes": self.max_passes,
@@ -138,6 +155,16 @@ class Settings:
         return kind(**{key: value for key, value in parameters.items() if value is not None})
 
     def _penalty(self, dataset: "Dataset") -> Any:
+        from dtrace.penalties import CommonPlus
+
+        own = self._own_penalty(dataset)
+        if self.common_weight is None:
+            return own
+        if isinstance(own, list):
+            return [CommonPlus(each, self.common_weight) for each in own]
+        return CommonPlus(own, self.common_weight)
+
+    def _own_penalty(self, dataset: "Dataset") -> Any:
         from dtrace import penalties
 
         if self.penalty not in _PENALTIES:
