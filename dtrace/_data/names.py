@@ -13,6 +13,7 @@ import numpy as np
 _MOST_SHOWN = 8
 # difflib takes some 10 microseconds for each.
 _MOST_COMPARED = 5_000
+_NUMBER = re.compile(r"[1-9]\d*")
 
 
 def column_labels(values: Any) -> np.ndarray | None:
@@ -41,7 +42,10 @@ def near_matches(unseen: Iterable[Any], known: Iterable[Any], what: str = "label
     pairs = []
     for label in map(str, islice(unseen, _MOST_SHOWN)):
         letters = letters_of(label)
-        others = [letters] if letters in by_letters else islice(by_letters, _MOST_COMPARED)
+        # Another number makes another label, however alike the two look.
+        numbers, compared = _NUMBER.findall(letters), islice(by_letters, _MOST_COMPARED)
+        alike = (each for each in compared if _NUMBER.findall(each) == numbers)
+        others = [letters] if letters in by_letters else alike
         for close in difflib.get_close_matches(letters, others, n=1, cutoff=0.8):
             match = by_letters[close]
             likeness = "differs only in type from" if match == label else "is close to"

@@ -72,7 +72,8 @@ class Evaluation:
         """A warning about labels that are none of the classes, or nothing."""
         if not self.sums.get("unknown"):
             return ""
-        return f"labels not seen in training count as errors: {self._unknown}"
+        rows = f"{self.sums['unknown'].total():,} of {int(self.sums['rows']):,} rows"
+        return f"labels not seen in training, in {rows}, count as errors: {self._unknown}"
 
     def summary(self) -> dict[str, Any]:
         """Each metric, with losses as they are. One that these rows leave undefined is None."""

@@ -33,7 +33,10 @@ _OF_TASKS = {
     "labels": ("log_loss", "accuracy"),
     "numbers": ("r2", "root_mean_squared_error"),
 }
-_CALIBRATED = "On the diagonal, probabilities mean what they say. Bars are 95% intervals."
+_CALIBRATED = (
+    "On the diagonal, probabilities mean what they say. Above it they are too low, and below it "
+    "too high. Bars are 95% intervals."
+)
 
 
 def sections(model: Any, evaluation: Evaluation | None) -> Iterator[str]:

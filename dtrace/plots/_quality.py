@@ -14,7 +14,7 @@ from dtrace.plots._wording import is_loss, shown, words
 # The metrics that come first. The very first is that of the verdict.
 _LEADING = {
     "classes": ("accuracy", "log_loss"),
-    "labels": ("mean_average_precision", "precision_at_1", "log_loss"),
+    "labels": ("mean_average_precision", "log_loss"),
     "numbers": ("root_mean_squared_error", "r2"),
 }
 _BASELINES = {
@@ -100,8 +100,11 @@ def _judged(text: str, lead: float, chance: float = 0) -> str:
 def _scores(model: Any, evaluation: Evaluation, source: str) -> str:
     schema, baseline = evaluation.schema, evaluation.baseline
     columns = [each.summary() for each in (evaluation, baseline) if each]
-    names = dict.fromkeys([*_LEADING[schema.kind], *columns[0]])
-    lines = [[words(n), *(shown(n, each[n]) for each in columns)] for n in names if n != "rows"]
+    at_k = [name for name in columns[0] if name.startswith(("top_", "precision_at_"))]
+    first, *others = _LEADING[schema.kind]
+    names = [name for name in dict.fromkeys([first, *at_k, *others, *columns[0]]) if name != "rows"]
+    titles = {"accuracy": "rows with every label right"} if schema.kind == "labels" else {}
+    lines = [[titles.get(n, words(n)), *(shown(n, each[n]) for each in columns)] for n in names]
     note = counted(columns[0]["rows"], "row") + (f" of {source}. " if source else ". ")
     if baseline is None:
         note += "The model's file is too old to tell a baseline, or whether it saw these rows."
@@ -112,6 +115,8 @@ def _scores(model: Any, evaluation: Evaluation, source: str) -> str:
     if getattr(model, "class_weight", None) and schema.kind == "classes":
         share = evaluation.sums["true"].max() / evaluation.sums["weight"]
         note += f" The commonest class has {share:.1%} of these rows."
+    if evaluation.unknown_labels:
+        note += " The log loss is undefined, as an unknown label has no probability."
     if evaluation.are_training_rows == "no":
         note += " These rows are not the training set, but an overlap with it would go unnoticed."
     header = ["", "this model", "baseline"][: 1 + len(columns)]

@@ -22,7 +22,7 @@ def test_each_class_and_a_label_that_is_none():
     case = make_case(n=200, width=7, weighted=True)
     model = case.fit(tol=0.01)
     case.y[:3] = 99
-    with pytest.warns(UserWarning, match="count as errors: '99'"):
+    with pytest.warns(UserWarning, match="in 3 of 200 rows, count as errors: '99'"):
         found = model.evaluate(case.X, case.y, case.weight, top_k=[1, 3])
     table = pd.DataFrame(found["per_class"])
     expected = reference.precision_recall_fscore_support(
@@ -128,3 +128,12 @@ def test_outputs_keep_their_names():
     assert list(model.evaluate(case.X, Y)["per_output"]["output"]) == list("pqr")
     with pytest.raises(ValueError, match="Target names must be in the same order"):
         model.evaluate(case.X, Y[list("rqp")])
+
+
+def test_a_misspelt_label_is_pointed_out_and_another_number_is_not():
+    case = make_case()
+    y = np.array(["product-1060", "product-1600", "refund"], object)[case.y]
+    model = dtrace.LogisticRegression(tol=0.01).fit(case.X, y)
+    y[:2] = "product-1006", "refunds"
+    with pytest.warns(UserWarning, match="'refund'; 'refunds' is close to 'refund'$"):
+        model.evaluate(case.X, y)
