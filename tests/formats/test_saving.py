@@ -84,7 +84,25 @@ def test_a_full_disk_leaves_the_last_model_whole(tmp_path, full_disk):
 def test_models_of_earlier_releases_open_whole(file):
     model = dtrace.load(file)
     expected = model.metadata_["expected"]
-    output = model.predict(expected["X"], expected["task"])
+    names = getattr(model, "feature_names_in_", None)
+    X = expected["X"] if names is None else pd.DataFrame(expected["X"], columns=names)
+    output = model.predict(X, expected["task"])
     assert output.ravel().tolist() == pytest.approx(expected["predict"].ravel().tolist())
     np.testing.assert_allclose(model.coef_, expected["coef"])
     assert model.result_.history[-1].gap == model.result_.gap == expected["gap"]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_summands_add_up(version):
+    model = dtrace.load(STORED / f"model-{version}-labels.dtrace")
+    np.testing.assert_allclose(model.low_rank_coef_ + model.sparse_coef_, model.coef_, atol=1e-12)
+
+
+def test_version_2_keeps_its_summary_of_the_training_rows():
+    fit = dtrace.load(STORED / "model-2-named-and-edited.dtrace")._fit
+    case, training = make_case("squared", weighted=True), fit.training
+    assert fit.edited and training.weighted
+    assert (training.rows, list(training.target_names)) == (80, list("pqr"))
+    np.testing.assert_allclose(training.mean, case.shares @ case.X)
+    np.testing.assert_allclose(training.deviation**2, case.shares @ (case.X - training.mean) ** 2)
+    np.testing.assert_allclose(training.baseline, case.shares @ case.y)

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import dtrace
 from dtrace._formats import checkpoint
@@ -31,9 +32,9 @@ CHECKPOINTS = {
 def keep(model, name, X, task=None):
     file = HERE / f"model-{name}.dtrace"
     if file.exists():
-        raise SystemExit(f"{file.name} exists, and samples are never rewritten")
+        return  # Samples are never rewritten.
     model.metadata_["expected"] = {
-        "X": X[:8],
+        "X": np.asarray(X[:8]),
         "task": None if task is None else task[:8],
         "predict": model.predict(X[:8], None if task is None else task[:8]),
         "coef": model.coef_,
@@ -52,6 +53,11 @@ def models():
     case = make_case("squared")
     case.y = case.y[:, 0]
     keep(case.fit(penalty=LatentGroup.chain(5, 2), standardize=True), f"{version}-vector", case.X)
+    case = make_case("squared", weighted=True)
+    X, Y = pd.DataFrame(case.X, columns=list("abcdé")), pd.DataFrame(case.y, columns=list("pqr"))
+    model = dtrace.LinearRegression().fit(X, Y, case.weight)
+    model.intercept_ += 1
+    keep(model, f"{version}-named-and-edited", X)
 
 
 def checkpoints():
