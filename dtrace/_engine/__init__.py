@@ -1,9 +1,9 @@
 """Map-reduce over the chunks of a data set, on local threads or on a Dask cluster."""
 
+from dtrace._data.limits import driver_memory
 from dtrace._engine.connect import connect, local_cluster
 from dtrace._engine.engine import Engine
 from dtrace._engine.errors import ClusterError
-from dtrace._engine.limits import driver_memory
 from dtrace._engine.threads import local_map, local_threads
 
 __all__ = [

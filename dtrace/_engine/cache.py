@@ -7,7 +7,7 @@ from weakref import WeakSet
 
 import psutil
 
-from dtrace._engine.limits import driver_memory
+from dtrace._data.limits import available_memory
 
 # Dask workers spill at 60% of their limit. The rest is room for models, sums and chunks in flight.
 _CACHE_FRACTION = 0.5
@@ -81,8 +81,7 @@ def default_budget(memory_limit: float, threads: int, chunk_bytes: int) -> int:
     if math.isfinite(memory_limit):
         spare = _CACHE_FRACTION * memory_limit - other_uses
     else:
-        reachable = min(resident + psutil.virtual_memory().available, driver_memory())
-        spare = _CACHE_FRACTION * (reachable - other_uses)
+        spare = _CACHE_FRACTION * (resident + available_memory() - other_uses)
     return max(0, int(spare) - _CHUNKS_IN_FLIGHT * threads * chunk_bytes)
 
 

@@ -19,6 +19,12 @@ def driver_memory() -> int:
     return min(psutil.virtual_memory().total, *_cgroup_limits(), *_resource_limits(), sys.maxsize)
 
 
+def available_memory() -> int:
+    """The bytes that this process can still take, from the host and within its own limits."""
+    unused = driver_memory() - psutil.Process().memory_info().rss
+    return max(0, min(psutil.virtual_memory().available, unused))
+
+
 def _cgroup_limits() -> Iterator[int]:
     """A container's limit is at the root of its tree, and a SLURM job's some way down."""
     groups = {Path()}

@@ -7,7 +7,8 @@ import sys
 import psutil
 import pytest
 
-from dtrace._engine import driver_memory, limits
+from dtrace._data import limits
+from dtrace._engine import driver_memory
 
 
 @pytest.mark.parametrize(
@@ -26,7 +27,7 @@ def test_a_cgroup_at_any_level_is_the_limit(membership, files, tmp_path, monkeyp
     for name, content in {"cgroup": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    assert driver_memory() == 1000
+    assert (driver_memory(), limits.available_memory()) == (1000, 0)
 
 
 def test_a_resource_limit_counts_and_distributed_is_not_imported():
