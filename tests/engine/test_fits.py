@@ -71,6 +71,35 @@ def test_a_fit_resumes_on_a_new_cluster_after_its_scheduler_is_killed(cluster, s
     assert gradients <= calm.result_.passes - 4 + 2
 
 
+class Interrupted(Exception):
+    pass
+
+
+def interrupt(record, _):
+    if record.passes >= 3:
+        raise Interrupted
+
+
+def test_a_checkpoint_resumes_on_smaller_workers_or_names_memory(tmp_path):
+    wide = np.pad(X[::20], [(0, 0), (0, 1_000)]), y[::20]
+    store = dtrace.write_dataset(tmp_path / "store", *wide)
+    job = partial(dtrace.LogisticRegression, alpha_ratio=0.3, checkpoint=tmp_path / "run")
+    model = job(client="threads")
+    model._observer = interrupt
+    with pytest.raises(Interrupted):
+        model.fit(store)
+    unmanaged = {f"distributed.worker.memory.{key}": False for key in ("target", "spill", "pause")}
+    with Processes(unmanaged) as cluster:
+        too_small_for_the_model = cluster.add_worker(memory_limit=100_000)
+        with pytest.raises(ValueError, match="another amount of memory"):
+            job(client=cluster.client).fit(store)
+        too_small_for_the_model.kill()
+        wait_until(lambda: not cluster.client.nthreads())
+        cluster.add_worker(memory_limit=500_000_000)
+        model = job(client=cluster.client).fit(store)
+    assert certify(*wide, model.coef_, model.intercept_, model.alpha_)[1] <= model.tol
+
+
 def count_gradients(dask_scheduler):
     return dask_scheduler.task_prefixes["dtrace-gradient"].state_counts["processing"]
 

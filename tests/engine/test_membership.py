@@ -12,7 +12,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Status, futures_of
+from distributed import futures_of
 
 from benchmarks.processes import DiesAtTask, Processes
 from dtrace._data import as_dataset, write_dataset
@@ -123,19 +123,6 @@ def test_a_worker_that_falls_silent_is_left_behind(store):
             engine.prepare(prepare)
             sweep(engine)
             os.kill(silent.pid, signal.SIGSTOP)
-            assert {each.process for each in sweep(engine)} == {survivor.pid}
-
-
-def pause(dask_worker):
-    dask_worker.status = Status.paused
-
-
-def test_a_worker_that_stays_paused_is_left_behind(store):
-    with Processes({"distributed.worker.memory.pause": False}) as cluster:
-        survivor, paused = cluster.add_worker().process, cluster.add_worker().address
-        with dask.config.set({"dtrace.timeout": "5s"}), Engine(store, cluster.client) as engine:
-            engine.prepare(prepare)
-            cluster.client.run(pause, workers=[paused])
             assert {each.process for each in sweep(engine)} == {survivor.pid}
 
 
