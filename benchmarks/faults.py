@@ -1,9 +1,10 @@
-"""Fifty small fits whose workers and drivers are killed at random, each judged independently."""
+"""Small fits among kills, busy workers and storage errors, each judged independently."""
 
 import argparse
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,14 @@ import dtrace
 from benchmarks.harness import publish, table
 from benchmarks.judge import certify
 from benchmarks.processes import DiesAtTask, Processes
+from benchmarks.storage import serving
 
 TOL = 1e-4
 WORKERS = 3
-PATIENCE_SECONDS = 600
+PATIENCE_SECONDS = 120
+FAILED_REQUESTS = 0.03
+# A fit spends much of its time waiting for a timeout, so a few overlap.
+AT_ONCE = 3
 
 
 def make_problem(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -28,10 +33,10 @@ def make_problem(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, np.nd
     return X.astype(rng.choice(["float32", "float64"])), y
 
 
-def drive(address: str, folder: Path) -> None:
+def drive(address: str, folder: Path, url: str | None = None) -> None:
     with Client(address) as client:
         model = dtrace.LogisticRegression(tol=TOL, client=client, checkpoint=folder / "checkpoint")
-        model.fit(dtrace.open_dataset(folder / "store")).save(folder / "model")
+        model.fit(dtrace.open_dataset(url or folder / "store")).save(folder / "model")
 
 
 def progress(checkpoint: Path) -> int:
@@ -49,75 +54,93 @@ def is_under_way(checkpoint: Path) -> bool:
 
 
 def fit_under_fire(folder: Path, rng: np.random.Generator) -> Counter[str]:
-    """Run a fit to its end, and count the kills that landed before that.
+    """Run a fit to its end, and count the faults that landed before that.
 
-    A worker dies as it starts a random one of its tasks, which reaches every phase. Other blows,
-    to a worker or the driver, fall at a random time after the fit has made some progress.
+    A worker dies as it starts a random one of its tasks, which reaches every phase. Other blows
+    fall at a random time after the fit has made some progress: a worker or the driver is killed,
+    or a worker is given a task that outlasts the fit. The store's server fails at random.
     """
-    kills: Counter[str] = Counter()
-    blows = list(rng.permutation(["driver", *rng.choice(["driver", "worker"], rng.integers(3))]))
-    with Processes() as cluster:
+    faults: Counter[str] = Counter()
+    further = rng.choice(["driver", "worker"], rng.integers(3))
+    blows = list(rng.permutation(["driver", "busy", *further]))
+    [luck] = rng.spawn(1)
+
+    def fail(request: object) -> int | None:
+        if luck.random() >= FAILED_REQUESTS:
+            return None
+        faults["storage"] += 1
+        return int(luck.choice([500, 503]))
+
+    with serving(folder, fail) as url, Processes() as cluster:
+        job = drive, cluster.scheduler.address, folder, f"{url}/store"
 
         def hire():
             return cluster.add_worker(plugins=[DiesAtTask(count=rng.integers(1, 20))])
 
         workers = [hire() for _ in range(WORKERS)]
-        driver = cluster.start(drive, cluster.scheduler.address, folder)
+        driver = cluster.start(*job)
         seen, writes_to_go = 0, rng.integers(1, 5)
         deadline = time.monotonic() + PATIENCE_SECONDS
         while driver.is_alive() and time.monotonic() < deadline:
             time.sleep(0.01)
             for place, worker in enumerate(workers):
                 if not worker.process.is_alive():
-                    kills["worker"] += 1
+                    faults["worker"] += 1
                     workers[place] = hire()
             if (now := progress(folder / "checkpoint")) != seen:
                 seen, writes_to_go = now, writes_to_go - 1
             if blows and writes_to_go <= 0:
                 writes_to_go = rng.integers(1, 5)
                 time.sleep(rng.uniform(0, 0.05))
-                if blows.pop() == "worker":
-                    workers[rng.integers(WORKERS)].kill()
+                blow, victim = blows.pop(), workers[rng.integers(WORKERS)]
+                if blow == "worker":
+                    victim.kill()
+                elif blow == "busy":
+                    task = time.sleep, 2 * PATIENCE_SECONDS
+                    other_work = cluster.client.submit(*task, workers=[victim.address])  # noqa: F841
+                    faults["busy"] += 1
                 elif not (folder / "model").exists():
                     driver.kill()
                     driver.join()
-                    kills["driver"] += 1
-                    driver = cluster.start(drive, cluster.scheduler.address, folder)
-    return kills
+                    faults["driver"] += 1
+                    driver = cluster.start(*job)
+    return faults
 
 
 def trial(seed: int) -> tuple[Counter[str], float]:
-    """The kills, and the judge's gap, which is infinite if the fit left no model."""
+    """The faults, and the judge's gap, which is infinite if the fit left no model."""
     rng = np.random.default_rng(seed)
     X, y = make_problem(rng, rng.integers(2_000, 8_000))
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         dtrace.write_dataset(folder / "store", X, y, chunk_rows=int(rng.integers(200, 700)))
-        kills = fit_under_fire(folder, rng)
+        faults = fit_under_fire(folder, rng)
         if not (folder / "model").exists():
-            return kills, np.inf
+            return faults, np.inf
         model = dtrace.load(folder / "model")
-    return kills, certify(X, y, model.coef_, model.intercept_, model.alpha_)[1]
+    return faults, certify(X, y, model.coef_, model.intercept_, model.alpha_)[1]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="three fits")
+    parser.add_argument("--quick", action="store_true", help="six fits")
     parser.add_argument("--write", action="store_true", help="update the docs")
     options = parser.parse_args()
 
     trials = []
-    for seed in range(3 if options.quick else 50):
-        kills, gap = trial(seed)
-        print(f"seed {seed}: killed {dict(kills)}, gap {gap:.2g}", flush=True)
-        trials.append((kills, gap))
-    total = sum((kills for kills, _ in trials), Counter())
+    with ThreadPoolExecutor(AT_ONCE) as pool:
+        for seed, (faults, gap) in enumerate(pool.map(trial, range(6 if options.quick else 200))):
+            print(f"seed {seed}: {dict(faults)}, gap {gap:.2g}", flush=True)
+            trials.append((faults, gap))
+    total = sum((faults for faults, _ in trials), Counter())
     certified = sum(gap <= TOL for _, gap in trials)
     row = {
         "fits": len(trials),
-        "fits hit": sum(bool(kills) for kills, _ in trials),
+        "fits hit": sum(bool(faults) for faults, _ in trials),
         "workers killed": total["worker"],
         "drivers killed": total["driver"],
+        "workers made busy": total["busy"],
+        "requests failed": total["storage"],
         "certified optima": certified,
         "largest gap": max(gap for _, gap in trials),
     }

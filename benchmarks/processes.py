@@ -30,6 +30,7 @@ _UNMONITORED = {
     "distributed.worker.memory.monitor-interval": "5s",
 }
 _PRELOADED = [__name__, "dask.array", "dtrace._engine.cluster", "dtrace._estimators"]
+_PRELOADED += ["fsspec.implementations.http"]
 
 _context = multiprocessing.get_context("forkserver")
 # Each child imports the main module again, which under pytest would be most of its start.
