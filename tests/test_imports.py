@@ -7,7 +7,10 @@ from pathlib import Path
 import dtrace
 
 ROOT = Path(dtrace.__file__).parent
-CORE = ("_formats", "_jobs", "_linalg", "_losses", "_risks", "_solvers", "penalties")
+CORE = (
+    *("_cli", "_data", "_formats", "_importer", "_jobs"),
+    *("_linalg", "_losses", "_risks", "_solvers", "penalties"),
+)
 
 
 def test_the_core_has_no_import_circle_even_for_annotations():

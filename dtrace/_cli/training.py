@@ -216,9 +216,10 @@ class Grid:
 
 
 def save_model(model: Any, dataset: "Dataset", path: Path) -> None:
-    """Save the model with the recipe of its data, for `predict` to follow."""
-    if "recipe" in dataset._attributes:
-        model.metadata_ = {**model.metadata_, "recipe": dataset._attributes["recipe"]}
+    """Save the model with the recipe of its data, for `predict` to follow, and the notes on it."""
+    from dtrace._cli.inputs import provenance
+
+    model.metadata_ = model.metadata_ | provenance(dataset)
     model.save(path)
 
 

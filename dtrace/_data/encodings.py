@@ -3,22 +3,28 @@
 import base64
 import math
 import struct
+import warnings
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+import psutil
+from scipy import sparse
 
 from dtrace._data.cells import listed
 from dtrace._data.columns import Column, Piece
 from dtrace._data.errors import DataError, StoreError
+from dtrace._data.hdf5 import Hdf5Node
 from dtrace._data.manifest import digest
-from dtrace._data.memory import check_csr
+from dtrace._data.memory import check_csr, memory_column
 from dtrace._data.nodes import guarded, is_array, is_in_memory, locate, witness
 from dtrace._data.splitting import regular_edges
 from dtrace._data.validation import compact_text, csr_view
 
 # Past this, reading a tall chunk several times over is better than holding all its rows at once.
 _LARGEST_UNSPLIT_BYTES = 256 << 20
+# Turning a matrix from columns to rows takes two copies of it, and the fit needs room as well.
+_SHARE_FOR_CSC = 1 / 4
 
 
 class _Source(Protocol):
@@ -195,6 +201,29 @@ class EncodedColumn(Column):
         raise StoreError(
             f"{locate(group)} is a group, not an array: it holds {listed(group.keys())}."
         )
+
+
+def node_column(node: Any, role: str, *, fills_missing: bool = False, row_axis: int = 0) -> Column:
+    if isinstance(node, Hdf5Node) and node.attrs.get("encoding-type") == "csc_matrix":
+        return memory_column(_load_by_columns(node), role)
+    column = EncodedColumn(node, fills_missing=fills_missing, row_axis=row_axis)
+    if column.is_in_memory and column.shape:
+        # Every chunk's handle would otherwise carry the whole store to the workers.
+        return memory_column(column.decode(0, column.shape[0]), role)
+    return column
+
+
+def _load_by_columns(group: Hdf5Node) -> Any:
+    arrays = [child(group, key) for key in ("data", "indices", "indptr")]
+    size = sum(array.shape[0] * array.dtype.itemsize for array in arrays)
+    problem = f"{group} is stored by columns (CSC), so it cannot be read a few rows at a time"
+    if size > _SHARE_FOR_CSC * psutil.virtual_memory().available:
+        raise StoreError(f"{problem}, and it is too large to load. Save it as CSR.")
+    warnings.warn(f"{problem}: all {size / 1e6:,.0f} MB of it are loaded.", stacklevel=2)
+    parts = tuple(array.read(0, array.shape[0]) for array in arrays)
+    matrix = sparse.csc_array(parts, shape=tuple(group.attrs["shape"]))
+    matrix.check_format(full_check=True)
+    return matrix
 
 
 def dimension_names(node: Any) -> tuple[Any, ...]:

@@ -1,27 +1,19 @@
 """Find features, targets and names in a zarr store or an HDF5 file that dtrace did not write."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-import psutil
-from scipy import sparse
 
 from dtrace._data.cells import Cells, listed
 from dtrace._data.columns import Column
 from dtrace._data.dataset import Dataset
-from dtrace._data.encodings import EncodedColumn, child, dimension_names
+from dtrace._data.encodings import EncodedColumn, child, dimension_names, node_column
 from dtrace._data.errors import StoreError
 from dtrace._data.hdf5 import Hdf5Node
 from dtrace._data.inputs import as_dataset, build_dataset, cells_dataset
 from dtrace._data.manifest import checked_contents
-from dtrace._data.memory import memory_column
 from dtrace._data.nodes import is_array, locate
-from dtrace._data.nodes import open_node as open_node
 from dtrace._data.store import name_columns
-
-# Turning a matrix from columns to rows takes two copies of it, and the fit needs room as well.
-_SHARE_FOR_CSC = 1 / 4
 
 
 def foreign_dataset(
@@ -44,20 +36,6 @@ def foreign_dataset(
     contents = checked_contents(root.attrs["dtrace"], locate(root))
     name_columns(columns, contents)
     return build_dataset(columns, name, attributes=contents["attributes"])
-
-
-def foreign_columns(root: Any, *choices: Any) -> dict[str, Column]:
-    return foreign_dataset(root, str(locate(root)), *choices)._all_columns
-
-
-def node_column(node: Any, role: str, *, fills_missing: bool = False, row_axis: int = 0) -> Column:
-    if isinstance(node, Hdf5Node) and node.attrs.get("encoding-type") == "csc_matrix":
-        return memory_column(_load_by_columns(node), role)
-    column = EncodedColumn(node, fills_missing=fills_missing, row_axis=row_axis)
-    if column.is_in_memory and column.shape:
-        # Every chunk's handle would otherwise carry the whole store to the workers.
-        return memory_column(column.decode(0, column.shape[0]), role)
-    return column
 
 
 class _StoredCells(Cells):
@@ -89,19 +67,6 @@ def _is_anndata(root: Any) -> bool:
         return True
     # Before version 0.8, AnnData did not mark its files.
     return isinstance(root, Hdf5Node) and {"obs", "var"} <= set(root.keys())
-
-
-def _load_by_columns(group: Hdf5Node) -> Any:
-    arrays = [child(group, key) for key in ("data", "indices", "indptr")]
-    size = sum(array.shape[0] * array.dtype.itemsize for array in arrays)
-    problem = f"{group} is stored by columns (CSC), so it cannot be read a few rows at a time"
-    if size > _SHARE_FOR_CSC * psutil.virtual_memory().available:
-        raise StoreError(f"{problem}, and it is too large to load. Save it as CSR.")
-    warnings.warn(f"{problem}: all {size / 1e6:,.0f} MB of it are loaded.", stacklevel=2)
-    parts = tuple(array.read(0, array.shape[0]) for array in arrays)
-    matrix = sparse.csc_array(parts, shape=tuple(group.attrs["shape"]))
-    matrix.check_format(full_check=True)
-    return matrix
 
 
 def _columns(

@@ -157,7 +157,7 @@ def _as_column(values: Any, name: str) -> Column:
     if hasattr(type(values), "__dask_graph__"):
         raise TypeError(f"{name} must be an array or a data frame, not {type(values).__name__}.")
     if is_zarr(values) or is_h5py(values):
-        from dtrace._data.foreign import node_column
+        from dtrace._data.encodings import node_column
         from dtrace._data.nodes import portable
 
         return node_column(portable(values), name)
