@@ -210,6 +210,11 @@ def _check_type(column: Column, name: str, *, must_be_numbers: bool) -> None:
         raise DataError(f"Complex data not supported, but {name} is {column.dtype}.")
     if is_real(column.dtype):
         return
+    if column.dtype == "V2":
+        raise NotNumericError(
+            f"{name} holds records of two bytes, which is how NumPy loads bfloat16. If they are, "
+            f"pass {name}.view(ml_dtypes.bfloat16)."
+        )
     if must_be_numbers and kind != "O":
         found = "strings" if kind in "SUT" else f"{column.dtype} values"
         raise NotNumericError(f"{name} holds {found}. Convert it to numbers first.")

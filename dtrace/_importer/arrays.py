@@ -103,6 +103,8 @@ class ArrayReader:
     def plan(self, like: Recipe | None) -> Recipe:
         with self._open() as archive:
             features = archive.features()
+            if features.is_bfloat16:
+                self.notes = [f"{features.name}: its values of two bytes are read as bfloat16"]
             dtype = "float32" if np.can_cast(features.dtype, np.float32) else "float64"
             narrow = features.dtype.name if features.dtype.name in NARROW_TYPES else None
             if self._is_table(archive, like):

@@ -19,8 +19,8 @@ from pyarrow import csv
 from dtrace._importer import limits
 from dtrace._importer.dialect import Dialect, detect_dialect
 from dtrace._importer.files import File
-from dtrace._importer.names import Header
-from dtrace._importer.notation import Notation, evident_marks, first_ambiguous
+from dtrace._importer.names import Header, listed
+from dtrace._importer.notation import Notation, common_sign, evident_marks, first_ambiguous
 from dtrace._importer.options import Options
 from dtrace._importer.reader import Piece
 from dtrace._importer.recipe import Recipe
@@ -32,7 +32,7 @@ from dtrace._importer.records import (
     parse_records,
     regular_quotes,
 )
-from dtrace._importer.spellings import DOUBTFUL, MISSING, plain_number
+from dtrace._importer.spellings import DOUBTFUL, MISSING, plain_number, without_sign
 from dtrace._importer.tables import find_columns, numbered_header, plan_table, table_piece
 from dtrace._importer.text import Block, read_blocks
 
@@ -54,7 +54,12 @@ class DelimitedReader:
             if not name and any(dialect.column(at)):
                 notes.append(f"left out column {at + 1}, which has no name")
         recipe = plan_table(header, self.options, like)
-        cells = {name: dialect.column(header.position(name)) for name in recipe.columns or []}
+        cells, signs = _sample(
+            dialect, {name: header.position(name) for name in recipe.columns or []}
+        )
+        for sign in sorted(set(signs.values()) - {""}):
+            names = listed(name for name in signs if signs[name] == sign)
+            notes.append(f"read {'5% as 0.05' if sign == '%' else f'{sign}5 as 5'} in {names}")
         decimal = self.options.decimal or _evident_decimal(cells)
         is_assumed = not (decimal or recipe.decimal) and dialect.delimiter == ","
         if is_assumed and (cell := first_ambiguous(chain(*cells.values()), ",")):
@@ -66,9 +71,9 @@ class DelimitedReader:
         dialect, header = self._inspect(recipe)
         positions = find_columns(header, recipe, self.options, exact)
         numeric = [*(recipe.columns or []), *recipe.number_columns]
-        cells = {name: dialect.column(positions[name]) for name in numeric}
+        cells, signs = _sample(dialect, {name: positions[name] for name in numeric})
         notation = self._notation(cells, dialect.delimiter, recipe)
-        notations = {name: _own_notation(cells[name], notation) for name in numeric}
+        notations = {name: _own_notation(cells[name], signs[name], notation) for name in numeric}
         types = dict.fromkeys(positions.values(), pa.string())
         for name in set(numeric) - set(recipe.label_columns):
             types[positions[name]] = _parsed_type(cells[name], notations[name])
@@ -125,15 +130,26 @@ class DelimitedReader:
         return Notation(".", doubted)
 
 
+def _sample(
+    dialect: Dialect, positions: dict[str, int]
+) -> tuple[dict[str, list[str]], dict[str, str]]:
+    """The first cells of these columns, less their currency or percent signs, and those signs."""
+    cells = {name: dialect.column(at) for name, at in positions.items()}
+    signs = {name: common_sign(column) for name, column in cells.items()}
+    for name in filter(signs.get, signs):
+        cells[name] = [without_sign(cell, signs[name]) for cell in cells[name]]
+    return cells, signs
+
+
 def _evident_decimal(cells: dict[str, list[str]]) -> str | None:
     marks = sum(map(evident_marks, cells.values()), Counter[str]())
     return max(".,", key=marks.__getitem__) if marks else None
 
 
-def _own_notation(cells: list[str], usual: Notation) -> Notation:
+def _own_notation(cells: list[str], sign: str, usual: Notation) -> Notation:
     """Where a column shows the other decimal mark, that mark is not taken for thousands."""
     others = evident_marks(cells).keys() - {usual.decimal}
-    return replace(usual, doubted=usual.doubted + "".join(others))
+    return replace(usual, doubted=usual.doubted + "".join(others), sign=sign)
 
 
 def _parsed_type(cells: list[str], notation: Notation) -> Any:
@@ -141,7 +157,9 @@ def _parsed_type(cells: list[str], notation: Notation) -> Any:
     present = [cell for cell in cells if cell not in _MISSING]
     if present and all(cell.lower() in ("true", "false") for cell in present):
         return pa.bool_()
-    is_plain = all(map(re.compile(plain_number(notation.decimal)).fullmatch, present))
+    is_plain = not notation.sign and all(
+        map(re.compile(plain_number(notation.decimal)).fullmatch, present)
+    )
     return pa.float64() if is_plain and notation.decimal not in notation.doubted else pa.string()
 
 

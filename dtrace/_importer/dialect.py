@@ -85,7 +85,9 @@ def _detect(file: File, options: Options, wanted: Iterable[str], trained: Recipe
         records = list(islice(parse_records(text, delimiter, line, strict=False), _SAMPLE_RECORDS))
         if records:
             first_only = no_header or options.skip_rows is not None
-            (matches, has_columns, regular), position = _find_header(records, names, first_only)
+            (matches, has_columns, regular), position = _find_header(
+                _without_last_delimiter(records), names, first_only
+            )
             score = (matches, has_columns, regular - (delimiter == " "))
             readings.append((score, position, delimiter, records))
     if not readings:
@@ -105,7 +107,7 @@ def _detect(file: File, options: Options, wanted: Iterable[str], trained: Recipe
         raise ValueError(f"{file.name} has a header and no rows")
     notes = [f"skipped {records[position][0] - line} lines above the header"] if position else []
     if not no_header:
-        if _has_row_names(header, rows):
+        if _has_row_names(_without_last_delimiter(records[position:])):
             header = ["", *header]
             notes.append("the header lacks a first column, which is taken for the rows' names")
         for _ in range(_MOST_UNIT_ROWS):
@@ -123,8 +125,16 @@ def _detect(file: File, options: Options, wanted: Iterable[str], trained: Recipe
     )
 
 
-def _has_row_names(header: list[str], rows: list[Record]) -> bool:
+def _without_last_delimiter(records: list[Record]) -> list[Record]:
+    """The records less their empty last cell, if a delimiter ends every one."""
+    if any(cells[-1] for _, cells in records):
+        return records
+    return [(line, cells[:-1]) for line, cells in records]
+
+
+def _has_row_names(records: list[Record]) -> bool:
     """R's write.table gives each row a name of its own, and the header none for that column."""
+    (_, header), *rows = records
     whole = [cells for _, cells in rows if len(cells) == len(header) + 1]
     firsts = {cells[0] for cells in whole}
     are_amounts = all(map(ANY_NUMBER.fullmatch, firsts)) and not all(map(_is_row_number, firsts))

@@ -17,18 +17,21 @@ class ArrayStream:
         self._stream = stream
         try:
             is_first_version = npy_format.read_magic(stream) == (1, 0)
-            self.shape, is_fortran, self.dtype = (
+            self.shape, is_fortran, self._stored = (
                 npy_format.read_array_header_1_0(stream)
                 if is_first_version
                 else npy_format.read_array_header_2_0(stream)
             )
         except ValueError as error:
             raise ValueError(f"{name} is not a NumPy array: {error}") from None
-        if self.dtype.hasobject:
+        if self._stored.hasobject:
             raise ValueError(
                 f"{name} holds pickled Python objects, which are never loaded: save it with a "
                 "numeric or string dtype, such as array.astype(str)"
             )
+        # NumPy does not know bfloat16, and saves it as records of two bytes without a name.
+        self.is_bfloat16 = self._stored == "V2"
+        self.dtype = np.dtype(np.float32) if self.is_bfloat16 else self._stored
         self._by_columns = is_fortran and len(self.shape) > 1
         self._mapped: np.ndarray | None = None
         self._position = 0
@@ -46,13 +49,15 @@ class ArrayStream:
         if self._by_columns:
             rows = self._map()[self._position : self._position + count]
         else:
-            size = count * self.width * self.dtype.itemsize
+            size = count * self.width * self._stored.itemsize
             data = self._stream.read(size)
             if len(data) < size:
                 raise ValueError(f"{self.name} is cut short")
-            rows = np.frombuffer(data, self.dtype)
+            rows = np.frombuffer(data, self._stored)
         self._position += count
         rows = rows.reshape(count, self.width) if len(self.shape) > 1 else rows
+        if self.is_bfloat16:  # The upper half of a float32.
+            rows = (rows.view("<u2").astype(np.uint32) << 16).view(np.float32)
         return np.array(rows, self.dtype.newbyteorder("="), order="C")
 
     def _map(self) -> np.ndarray:
@@ -60,8 +65,8 @@ class ArrayStream:
         if self._mapped is None:
             with tempfile.TemporaryFile() as copy:
                 shutil.copyfileobj(self._stream, copy)
-                if copy.tell() < len(self) * self.width * self.dtype.itemsize:
+                if copy.tell() < len(self) * self.width * self._stored.itemsize:
                     raise ValueError(f"{self.name} is cut short")
                 copy.flush()
-                self._mapped = np.memmap(copy, self.dtype, "r", shape=self.shape, order="F")
+                self._mapped = np.memmap(copy, self._stored, "r", shape=self.shape, order="F")
         return self._mapped

@@ -44,3 +44,16 @@ def ambiguous_number(marks: str) -> str:
 NUMBER_WITH = {mark: re.compile(f"{plain_number(mark)}|{grouped_number(mark)}") for mark in ".,"}
 GROUPED = re.compile(f"{grouped_number('.')}|{grouped_number(',')}")
 ANY_NUMBER = re.compile(f"{plain_number('.,')}|{GROUPED.pattern}")
+
+#: What a spreadsheet writes beside each number of a column that is formatted as money or a share.
+SIGNS = "$€£¥₹₩₽₺₪%"
+
+
+def beside_sign(sign: str) -> str:
+    """Such as $5, -$5, ($5) and 5 €. The groups are the rest of the cell."""
+    gap = "[ \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}]*"
+    return f"^(?:([-+(]?)[{sign}]{gap}(.*)|(.*?){gap}[{sign}](\\)?))$"
+
+
+def without_sign(cell: str, sign: str) -> str:
+    return re.sub(beside_sign(sign), r"\1\2\3\4", cell)

@@ -28,7 +28,8 @@ def plan_table(header: Header, options: Options, like: Recipe | None) -> Recipe:
     task, weight, id_ = (
         name and header.name(name) for name in (roles.task, roles.weight, roles.id)
     )
-    one_hot = header.select(options.one_hot)
+    dropped = header.select(options.drop)
+    one_hot = [name for name in header.select(options.one_hot) if name not in dropped]
     taken: dict[str, str] = {}
     given: dict[str, Sequence[str | None]] = {
         "--target": target,
@@ -36,7 +37,7 @@ def plan_table(header: Header, options: Options, like: Recipe | None) -> Recipe:
         "--weight": [weight],
         "--id": [id_],
         "--one-hot": one_hot,
-        "--drop": header.select(options.drop),
+        "--drop": dropped,
     }
     for flag, names in given.items():
         for name in filter(None, names):

@@ -9,7 +9,7 @@ from itertools import islice
 from dtrace._data.names import letters_of
 from dtrace._importer.faults import Fault
 from dtrace._importer.names import listed
-from dtrace._importer.spellings import ANY_NUMBER, DOUBTFUL
+from dtrace._importer.spellings import ANY_NUMBER, DOUBTFUL, SIGNS, without_sign
 
 # Enough for the notes, in memory that does not grow with the files.
 _MOST_TEXTS = 100_000
@@ -66,11 +66,7 @@ class Tally:
 
     def doubts(self, target: str, kept: Iterable[str]) -> Iterator[str]:
         """Classes that may not be what the user meant."""
-        for label in sorted(self.labels & DOUBTFUL - set(kept)):
-            yield (
-                f"{label!r} in column {target!r} is read as a class. If it means no value, pass "
-                f"--missing={label} --drop-bad-rows"
-            )
+        yield from doubtful_classes(target, self.labels, kept)
         yield from lookalikes(target, self.labels)
         words = sorted(label for label in self.labels if not ANY_NUMBER.fullmatch(label))
         fractions = [label for label in self.labels if re.fullmatch(r"-?\d*[.,]\d+", label)]
@@ -79,6 +75,19 @@ class Tally:
                 f"column {target!r} is mostly numbers, but is read as classes since it has "
                 f"{listed(words, 3)}. To predict amounts, pass --regression"
             )
+        elif words and all(ANY_NUMBER.fullmatch(without_sign(word, SIGNS)) for word in words):
+            yield (
+                f"column {target!r} has amounts such as {words[0]!r}, which are read as classes. "
+                "To predict amounts, pass --regression"
+            )
+
+
+def doubtful_classes(column: str, labels: set[str], kept: Iterable[str]) -> Iterator[str]:
+    for label in sorted(labels & DOUBTFUL - set(kept)):
+        yield (
+            f"{label!r} in column {column!r} is read as a class. If it means no value, pass "
+            f"--missing={label} --drop-bad-rows"
+        )
 
 
 def lookalikes(column: str, labels: Iterable[str]) -> Iterator[str]:

@@ -37,6 +37,22 @@ def test_one_run_names_every_column_and_its_command_settles_them(run, untidy):
     ]
 
 
+def test_an_empty_column_that_was_to_be_encoded_is_dropped_as_advised(run, tmp_path):
+    (tmp_path / "a.csv").write_text("a,region,y\n1,,p\n2,,q\n")
+    err = run("import", "a.csv", "--target", "y", "--one-hot", "region", "-o", "s", status=1).err
+    assert run(*shlex.split(err.splitlines()[-1])[2:], "--json").json["feature_names"] == ["a"]
+
+
+def test_the_notes_of_training_are_saved_and_reported(run, untidy, tmp_path):
+    flags = ["--drop", "name,sex,-port's,blank", "--drop-bad-rows", "--regression"]
+    run("fit", tmp_path / untidy, "--target", "fare", *flags, "-o", "m")
+    dropped, identifier = run("info", "m", "--json").json["notes"]
+    assert dropped.startswith("dropped 2 of 30 rows; the first was my data.csv")
+    assert "'id' looks like an identifier" in identifier
+    run("report", "m", "-o", "report.html")
+    assert "looks like an identifier" in (tmp_path / "report.html").read_text()
+
+
 def test_the_command_that_is_advised_has_no_credentials(run, untidy):
     secret = ["--storage-option", "secret=hunter22"]
     err = run("fit", untidy, "--target", "fare", "-o", "m", *secret, status=1).err
@@ -49,7 +65,7 @@ def test_a_fit_prints_its_classes(shop):
     assert "'NA' in column 'product' is read as a class" in shop.fit.err
 
 
-@pytest.mark.parametrize("command", [[], ["fit"], ["predict"]])
+@pytest.mark.parametrize("command", [[], ["fit"], ["predict"], ["evaluate"]])
 def test_a_switch_shows_no_type(run, command):
     text = run(*command, "--help").out
     assert "--help" in text

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import ml_dtypes
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,6 +77,35 @@ def test_thousands_separators_in_features_and_targets(save, cells, delimiter):
     result = read(path, target="y", fill="mean", regression=True)
     assert result.X.ravel().tolist() == result.y == [1234567.5, -2000, 900]
     assert result.notes == ""
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["$1,234.50", "-$2", "($3.00)", " $ -   ", "7"], [1234.5, -2, -3, 0, 7]),
+        (["1.234,50\xa0€", "-2,00 €", "3€"], [1234.5, -2, 3]),
+        (["12.5%", "-7 %", "(100%)"], [0.125, -0.07, -1]),
+    ],
+)
+def test_money_and_percentages_are_read_with_a_note(save, cells, expected):
+    path = save("a,y\n" + "".join(f'"{cell}","{cell}"\n' for cell in cells))
+    result = read(path, target="y", regression=True)
+    assert result.X.ravel().tolist() == result.y == expected
+    assert " as " in result.notes
+    assert "in 'a'" in result.notes
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd"), [("$5", "€5"), ("$5", "5$5"), ("$5", "5%"), ("5%", "5"), ("5%", "5e1%")]
+)
+def test_a_number_without_the_sign_of_its_column_is_not_guessed(save, usual, odd):
+    path = save(f"a,y\n{usual},p\n{usual},q\n{odd},p\n")
+    with pytest.raises(ValueError, match=r"line 4, column 'a'"):
+        read(path, target="y", fill="mean")
+
+
+def test_a_target_of_money_that_is_read_as_classes_gets_a_note(save):
+    assert "pass --regression" in read(save(table(["$5", "$7.50"])), target="y").notes
 
 
 def test_a_target_with_thousands_separators_holds_amounts(save):
@@ -158,9 +188,10 @@ def test_no_advice_would_drop_every_row(save, text):
 
 @pytest.mark.parametrize("delimiter", " \t,")
 @pytest.mark.parametrize("names", [["1", "2"], ["Fiat 128", "Lotus, red"]])
-def test_the_row_names_of_r_are_left_out(save, delimiter, names):
+@pytest.mark.parametrize("end", ["\n", "|\n"])
+def test_the_row_names_of_r_are_left_out(save, delimiter, names, end):
     text = f'"a"|"b"|"y"\n"{names[0]}"|1.5|2|"p, q"\n"{names[1]}"|3|4|"r"\n'
-    result = read(save(text.replace("|", delimiter)), target="y")
+    result = read(save(text.replace("\n", end).replace("|", delimiter)), target="y")
     assert (result.X.tolist(), result.y) == ([[1.5, 2], [3, 4]], ["p, q", "r"])
     assert result.recipe.columns == ["a", "b"]
     assert "rows' names" in result.notes
@@ -235,6 +266,17 @@ def test_narrow_files_keep_their_width_unless_a_later_one_is_wider(tmp_path, dty
     ]:
         stored = stored_features([tmp_path / n for n in names], tmp_path / f"{names[-1]}.zarr")
         np.testing.assert_array_equal(stored, expected, strict=True)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_bfloat16_is_read_from_a_file_that_does_not_name_it(tmp_path, order):
+    X = np.array([[1.5, -3e38, 0], [1e-30, 7, 0.1]], ml_dtypes.bfloat16, order=order)
+    np.save(tmp_path / "a.npy", X)
+    result = read(tmp_path / "a.npy")
+    assert result.X.tolist() == X.astype("f4").tolist()
+    assert "read as bfloat16" in result.notes
+    with pytest.raises(ValueError, match=r"X\.view\(ml_dtypes\.bfloat16\)"):
+        dtrace.write_dataset(tmp_path / "store", np.load(tmp_path / "a.npy"))
 
 
 def test_text_is_rounded_to_float16_on_request_but_never_to_infinity(save, tmp_path):
