@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from dtrace._cli.inputs import add_note
 from dtrace._data import Dataset
@@ -21,6 +22,9 @@ def advise(dataset: Dataset, *, standardize: bool) -> None:
 
 def _notes(dataset: Dataset, standardize: bool) -> Iterator[str]:
     X = dataset._read_as(missing_targets=True, sparse_targets=True)._parts[0].load().X
+    if dataset._cells is not None and _are_counts(X.data if sparse.issparse(X) else X):
+        yield "the features are raw counts: consider --normalize 1e4 --log1p"
+        return
     if not isinstance(X, np.ndarray) or len(X) < _FEWEST_ROWS:
         return
     X, names = X[:_MOST_ROWS], dataset.feature_names
@@ -34,6 +38,11 @@ def _notes(dataset: Dataset, standardize: bool) -> Iterator[str]:
             f"some features vary {ratio:,.0f} times as much as others, which the penalty "
             "will all but ignore: consider --standardize"
         )
+
+
+def _are_counts(values: np.ndarray) -> bool:
+    """Whole numbers, and not just the 0 and 1 of peaks that are open or closed."""
+    return bool(values.size and values.min() >= 0 and values.max() > 1 and not (values % 1).any())
 
 
 def _identifiers(X: np.ndarray, names: list[str]) -> Iterator[str]:

@@ -19,6 +19,7 @@ from dtrace._cli.flags import (
 from dtrace._cli.models import load_model
 
 if TYPE_CHECKING:
+    from dtrace._data import Dataset
     from dtrace._importer import Options, Recipe
 
 
@@ -48,10 +49,12 @@ def run(
     from dtrace._importer import Source, import_files
 
     options = import_options(columns, files, preparation, ignore_unknown)
-    if is_store(data, options):
-        raise ValueError(f"{data[0]} is a store already: give it to fit or predict as it is")
     if options.normalize or options.log1p:
         raise ValueError("a store keeps the counts themselves: give --normalize and --log1p to fit")
+    if is_store(data, options):
+        if like is not None or preparation != Preparation():
+            raise ValueError(f"{data[0]} is copied as it is: give the flags for training to fit")
+        return describe_store(_copy_cells(data[0], output, options, overwrite))
     if like is not None and preparation != Preparation():
         raise ValueError("--like decides --one-hot, --fill, --dtype and the kind of target")
     recipe = None if like is None else _recipe_like(like, options, files)
@@ -66,6 +69,24 @@ def run(
         "dropped_rows": source.tally.n_read - source.tally.n_rows,
         "filled_cells": source.tally.filled.total(),
     }
+
+
+def _copy_cells(path: str, output: str, options: "Options", overwrite: bool) -> "Dataset":
+    """A store is read faster than a compressed .h5ad file, and has checksums."""
+    from dtrace._cli.inputs import open_store, with_known_targets
+    from dtrace._data import write_dataset
+    from dtrace._data.preprocessing import identified
+
+    dataset = open_store(path, options)
+    if dataset._cells is None:
+        raise ValueError(f"{path} is a store already: give it to fit or predict as it is")
+    dataset = identified(dataset, options.id) if options.id else dataset
+    return write_dataset(
+        output,
+        with_known_targets(dataset, options),
+        overwrite=overwrite,
+        storage_options=options.storage_options if "://" in output else None,
+    )
 
 
 def _recipe_like(path: str, options: "Options", files: Files) -> "Recipe":

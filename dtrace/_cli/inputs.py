@@ -12,7 +12,7 @@ import numpy as np
 from dtrace._cli import terminal
 from dtrace._data import Dataset, StoreError, open_dataset
 from dtrace._data.cells import listed
-from dtrace._data.preprocessing import as_trained, normalized, remembered
+from dtrace._data.preprocessing import as_trained, normalized, remembered, with_settings
 from dtrace._data.selection import lacks_target, selected
 from dtrace._data.signatures import holds_arrays
 from dtrace._importer import (
@@ -24,11 +24,14 @@ from dtrace._importer import (
     fingerprint,
     import_files,
 )
+from dtrace._importer.spellings import MISSING
+from dtrace._importer.tally import doubtful_classes
 
+_CELL_OPTIONS = ("drop_bad_rows", "missing", "keep_label")
 _STORE_OPTIONS = {
     *("target", "task", "weight", "id", "regression", "missing_targets", "storage_options"),
     *("layer", "fill_missing_chunks", "align_features", "max_absent"),
-    *("normalize", "log1p", "no_normalize", "drop_bad_rows"),
+    *("normalize", "log1p", "no_normalize", *_CELL_OPTIONS),
 }
 # Whole numbers with decimals, such as 452600.0, are taken for labels only if there are few.
 _MOST_DECIMAL_LABELS = 100
@@ -64,25 +67,36 @@ def open_store(path: str, options: Options) -> Dataset:
         missing_chunks="fill" if options.fill_missing_chunks else "error",
         storage_options=options.storage_options if "://" in path else None,
     )
-    if options.drop_bad_rows and dataset._cells is None:
-        raise ValueError(f"--drop-bad-rows applies to files and to cells, and {path} is a store")
+    for name in _CELL_OPTIONS if dataset._cells is None else ():
+        if getattr(options, name):
+            flag = name.replace("_", "-")
+            raise ValueError(f"--{flag} applies to files and to cells, and {path} is a store")
     return dataset
 
 
 def with_known_targets(dataset: Dataset, options: Options) -> Dataset:
-    """Cells without a label are refused, or left out if the user says so."""
+    """Cells without a label are refused, or left out if the user says so.
+
+    As in a table, "nan" is no label: pandas leaves it when a column with gaps is made text.
+    """
     if dataset._cells is None or dataset._target_shape != ():
         return dataset
-    if not (is_missing := lacks_target(dataset)).any():
-        return dataset
-    share = f"{is_missing.sum():,} of the {dataset.n_rows:,} cells"
+    settings = remembered(dataset) or {}
+    missing = sorted({*settings.get("missing", ()), *options.missing})
+    kept = sorted({*settings.get("kept_labels", ()), *options.keep_label})
+    dataset = with_settings(dataset, missing=missing, kept_labels=kept)
+    is_missing, labels = lacks_target(dataset, {"", *(MISSING - set(kept)), *missing})
     if is_missing.all():
         raise ValueError(f"the target is missing for every cell of {dataset._name}")
-    if not options.drop_bad_rows:
-        problem = f"the target is missing for {share}: --drop-bad-rows leaves them out"
-        raise UndecidedError([Decision(problem, ("--drop-bad-rows",))])
-    dataset = selected(dataset, np.flatnonzero(~is_missing))
-    add_note(dataset, f"dropped {share}, whose target is missing")
+    if is_missing.any():
+        share = f"{is_missing.sum():,} of the {dataset.n_rows:,} cells"
+        if not options.drop_bad_rows:
+            problem = f"the target is missing for {share}: --drop-bad-rows leaves them out"
+            raise UndecidedError([Decision(problem, ("--drop-bad-rows",))])
+        dataset = selected(dataset, np.flatnonzero(~is_missing))
+        add_note(dataset, f"dropped {share}, whose target is missing")
+    for note in doubtful_classes(settings.get("target", "y"), labels, kept):
+        add_note(dataset, note)
     return dataset
 
 

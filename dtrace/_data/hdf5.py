@@ -1,8 +1,9 @@
 """Arrays and groups of an HDF5 file, as handles that any process can read a few rows from."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -116,6 +117,7 @@ def _describe(file: Location, node: Any) -> Hdf5Node:
     attrs = {key: _plain(value) for key, value in node.attrs.items()}
     if not isinstance(node, h5py.Dataset):
         return Hdf5Node(file, node.name, attrs)
+    _check_filters(file, node)
     is_text = h5py.check_string_dtype(node.dtype) is not None
     dtype = np.dtype(object) if is_text else node.dtype
     array = Hdf5Node(file, node.name, attrs, node.shape, dtype, node.chunks or ())
@@ -124,6 +126,16 @@ def _describe(file: Location, node: Any) -> Hdf5Node:
     # Before version 0.8, AnnData wrote a categorical column as codes that refer to their labels.
     links = {"codes": array, "categories": _describe(file, node.file[reference])}
     return Hdf5Node(file, node.name, {"encoding-type": "categorical"}, links=links)
+
+
+def _check_filters(file: Location, array: Any) -> None:
+    pipeline = array.id.get_create_plist()
+    for code, *_ in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+        if not _h5py().h5z.filter_avail(code):
+            raise StoreError(
+                f"{array.name} of {file} is compressed by a filter that h5py lacks (number "
+                f"{code}). For zstd, blosc or lz4: pip install hdf5plugin, on the workers too."
+            )
 
 
 def _plain(attribute: Any) -> Any:
@@ -170,9 +182,12 @@ def _stamp(file: Location) -> str:
     return " ".join(str(info.get(key)) for key in ("size", "ETag", "etag", "mtime"))
 
 
+@cache
 def _h5py() -> Any:
     try:
         import h5py
     except ImportError:
         raise ImportError("HDF5 needs h5py: pip install 'dtrace-learn[cells]'") from None
+    with suppress(ImportError):
+        import hdf5plugin  # noqa: F401 - Importing it registers its filters.
     return h5py

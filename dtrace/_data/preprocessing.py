@@ -1,8 +1,9 @@
 """How a data set was read for training, and reading new data for that model in the same way.
 
 The settings are JSON: `layer` is a matrix of an AnnData, `target` and `task` are columns of its
-`obs`, and `normalize` and `log1p` say what is done to counts. A data set keeps those that were
-given for it among its attributes, so a store that is written from it keeps them too.
+`obs`, and `normalize` and `log1p` say what is done to counts. `missing` and `kept_labels` are the
+command's --missing and --keep-label. A data set keeps those that were given for it among its
+attributes, so a store that is written from it keeps them too.
 """
 
 import math
@@ -127,6 +128,11 @@ def identified(dataset: Dataset, name: str) -> Dataset:
     cells = dataset._cells
     assert cells is not None
     return _rebuilt(dataset, {"id": cells.annotation(name, "id")}, {})
+
+
+def with_settings(dataset: Dataset, **settings: Any) -> Dataset:
+    """Return the same rows, with more for a model to remember."""
+    return _rebuilt(dataset, {}, settings)
 
 
 def with_cell_names(dataset: Dataset, output: np.ndarray, columns: Any = None) -> Any:

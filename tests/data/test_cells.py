@@ -113,6 +113,13 @@ def test_a_file_that_is_changed_or_cut_short_is_noticed(file, tmp_path):
         read_all(dataset)
 
 
+def test_a_compression_that_h5py_lacks_is_not_called_damage(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("X", (4, 2), "f4", compression=300, allow_unknown_filter=True)
+    with pytest.raises(StoreError, match=r"number 300.*hdf5plugin"):
+        open_dataset(tmp_path / "a.h5")
+
+
 def test_a_matrix_by_columns_and_the_categories_of_old_files(tmp_path):
     path = tmp_path / "old.h5ad"
     anndata.AnnData(sparse.csc_matrix(COUNTS)).write_h5ad(path)
