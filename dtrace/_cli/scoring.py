@@ -10,8 +10,10 @@ from dtrace._cli import terminal
 from dtrace._cli.inputs import is_store, print_notes, stored_recipe
 from dtrace._cli.queries import read_for, store_for
 from dtrace._data import Dataset, as_dataset
+from dtrace._estimators.names import column_names
 from dtrace._importer import Options, Recipe, Source
 from dtrace._importer.labels import Labels
+from dtrace._importer.names import folded
 
 # A data set, and the name and values of its rows' ids. A store holds its own, so gives only a name.
 Identified = tuple[Dataset, str | None, np.ndarray | None]
@@ -34,6 +36,8 @@ def datasets_for(
         if not with_target and like.id is None:
             like = _with_id(like, recipe_of(model).id, data, options)
         source = Source(data, options, like=like, progress=progress)
+        if (target := _in_trained_order(source.recipe.target, model)) != source.recipe.target:
+            source = Source(data, options, like=replace(like, target=target), progress=progress)
         for batch in source.batches():
             dataset = as_dataset(batch.X, batch.y, batch.weight, batch.task)
             # The importer has matched the columns by name, so they are the model's own.
@@ -57,7 +61,7 @@ def recipe_of(model: Any) -> Recipe:
     if schema.tasks is not None:
         recipe = replace(recipe, task="task", task_kind=Labels.kind_of(schema.tasks))
     if schema.kind != "classes" and schema.width > 1:
-        recipe = replace(recipe, target=list(map(str, range(schema.width))))
+        recipe = replace(recipe, target=list(map(str, column_names(model))))
     return recipe
 
 
@@ -73,6 +77,23 @@ def _adapted(model: Any, options: Options, with_target: bool) -> Recipe:
     # Labels are read as text, so that one not seen in training can be named.
     kind: Any = "text" if has_labels else "number"
     return replace(like, target=target, target_kind=kind, weight=options.weight)
+
+
+def _in_trained_order(given: list[str], model: Any) -> list[str]:
+    """Targets that have the names of training go by those. With other names, they go by place."""
+    places = {folded(name): at for at, name in enumerate(recipe_of(model).target)}
+    # Mere numbers are places in a file, and no names.
+    if len(given) != len(places) or all(map(str.isdigit, places)):
+        return given
+    if all(folded(name) in places for name in given):
+        return sorted(given, key=lambda name: places[folded(name)])
+    for at, name in enumerate(given):
+        if (trained := places.get(folded(name), at)) != at:
+            raise ValueError(
+                f"{name!r} was target {trained + 1} in training, but is number {at + 1} of "
+                "--target: list the columns in the order of training"
+            )
+    return given
 
 
 def _with_id(like: Recipe, name: str | None, data: Sequence[str], options: Options) -> Recipe:

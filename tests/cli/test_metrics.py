@@ -1,6 +1,7 @@
 """`evaluate`, summed over chunks, against scikit-learn on all rows at once."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn import metrics as reference
 
@@ -75,3 +76,18 @@ def test_each_task_has_a_line(run):
     printed = run("evaluate", "model", "rows.zarr")
     assert printed.out.splitlines()[2].split()[:2] == ["south", "150"]
     assert "these are the training rows" in printed.err
+
+
+def test_targets_go_by_their_names_in_any_order(run):
+    features = pd.DataFrame(X).add_prefix("x")
+    tags = pd.DataFrame(NOISY[:, :3] > 1, dtype=int).add_prefix("tag_")
+    model = dtrace.LogisticRegression(alpha_ratio=0.2).fit(features, tags)
+    model.save("model")
+    tags.iloc[:, ::-1].join(features).assign(other=tags["tag_0"]).to_csv("rows.csv", index=False)
+    expected = pytest.approx(model.evaluate(features, tags)["log_loss"])
+    for flags in ([], ["--target", "tag_*"], ["--target", "other,tag_1,tag_2"]):
+        assert run("evaluate", "model", "rows.csv", *flags, "--json").json["log_loss"] == expected
+    refused = run("evaluate", "model", "rows.csv", "--target", "tag_1,other,tag_2", status=1)
+    assert "'tag_1' was target 2 in training, but is number 1" in refused.err
+    best = run("predict", "model", "rows.csv", "--top-k", 1).out.splitlines()[1]
+    assert best.startswith(f"tag_{model.predict_proba(features)[0].argmax()},")
