@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dtrace._data import Rows
 from dtrace._data.schema import Schema
 from dtrace._linalg import LowRank, dense
-from dtrace._models.predictor import Predictor
+from dtrace._models.predictor import Predictor, of_known_tasks
 
 
 def to_sklearn(
@@ -17,6 +18,10 @@ def to_sklearn(
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import FunctionTransformer, Normalizer
 
+    if predictor.fallback is not None and task is not None and np.ndim(task) == 0:
+        row = Rows(0, 1, None, task=np.array([task]))
+        if not of_known_tasks(predictor.schema, row).all():
+            predictor, task = predictor.fallback, None
     steps = []
     if total := preprocessing.get("normalize"):
         steps += [Normalizer("l1"), FunctionTransformer(partial(operator.mul, total))]

@@ -14,10 +14,11 @@ from dtrace._estimators.names import column_names
 from dtrace._importer.names import listed
 from dtrace._models import metrics, roc
 from dtrace._models.average_precision import mean_over_labels
-from dtrace._models.fit import TrainingSummary
+from dtrace._models.common import mean_of_tasks
+from dtrace._models.fit import Fit, TrainingSummary
 from dtrace._models.measurements import feature_sums, measure_all
 from dtrace._models.metrics import Sums
-from dtrace._models.predictor import checked_k
+from dtrace._models.predictor import Predictor, checked_k
 
 #: Columns of equal length, by name.
 Table = dict[str, np.ndarray]
@@ -48,9 +49,9 @@ class Evaluation:
         """Measure in one pass, or in two for labels, whose average precision needs a second."""
         fit = model._edited_fit
         schema, ks = fit.predictor.schema, _chosen_ks(top_k, fit.predictor.schema)
-        models = {"model": fit.predictor}
+        models = {"model": model._predictor}
         if baseline and fit.training is not None:
-            models["baseline"] = fit.baseline
+            models["baseline"] = _baseline(fit, has_fallback=models["model"].fallback is not None)
         measures: _Measures = {key: partial(measure_all, each, ks) for key, each in models.items()}
         sums = _add_up(model, read, measures | {"features": feature_sums})
         metrics.require_weight(sums["model"])
@@ -134,6 +135,12 @@ class Evaluation:
     def _unknown(self) -> str:
         unknown = self.sums["unknown"]
         return f"{listed(unknown)}. {near_matches(unknown, self.names.tolist())}".rstrip()
+
+
+def _baseline(fit: Fit, *, has_fallback: bool) -> Predictor:
+    assert fit.baseline is not None
+    fallback = mean_of_tasks(replace(fit, predictor=fit.baseline)) if has_fallback else None
+    return replace(fit.baseline, fallback=fallback)
 
 
 def _chosen_ks(top_k: Any, schema: Schema) -> list[int]:

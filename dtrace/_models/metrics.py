@@ -49,7 +49,12 @@ def measure_scores(schema: Schema, rows: Rows, scores: np.ndarray, ks: Sequence[
     whole = _sum_groups(by_row, weight, np.zeros(rows.count, np.intp), 1)
     sums = {name: values[0] for name, values in whole.items()} | by_column
     if schema.tasks is not None:
-        sums["tasks"] = _sum_groups(by_row, weight, schema.task_codes(rows), len(schema.tasks))
+        # The rows of unseen tasks, which a fallback scored, make one more group, and have no line.
+        count = len(schema.tasks)
+        codes = schema.task_codes(rows, ignored=np.ones(rows.count, bool))
+        group = np.where(schema.tasks[codes] == rows.task, codes, count)
+        by_task = _sum_groups(by_row, weight, group, count + 1)
+        sums["tasks"] = {name: values[:count] for name, values in by_task.items()}
     return sums
 
 

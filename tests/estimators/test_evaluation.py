@@ -137,3 +137,20 @@ def test_a_misspelt_label_is_pointed_out_and_another_number_is_not():
     y[:2] = "product-1006", "refunds"
     with pytest.warns(UserWarning, match="'refund'; 'refunds' is close to 'refund'$"):
         model.evaluate(case.X, y)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_unseen_tasks_count_in_the_totals_only(loss):
+    case = make_case(loss, n=150, tasks=3)
+    old = case.task < 2
+    model = case.model(tol=0.01, unseen_tasks="common")
+    model.fit(case.X[old], case.y[old], task=case.task[old])
+    found = evaluation_of(model, case.X, case.y, None, case.task)
+    name, metric = ("r2", "r2_score") if loss == "squared" else ("accuracy", "accuracy_score")
+    expected = getattr(reference, metric)(case.y, model.predict(case.X, case.task))
+    assert found.summary()[name] == pytest.approx(expected)
+    assert model.score(case.X, case.y, task=case.task) == pytest.approx(expected)
+    assert found.baseline.summary()["rows"] == 150
+    assert list(found.by_task()["rows"]) == [50, 50]
+    with pytest.raises(ValueError, match=r"task 2 in row .* not seen in training"):
+        model.set_params(unseen_tasks="raise").evaluate(case.X, case.y, task=case.task)

@@ -163,6 +163,8 @@ def test_tasks_are_converted_one_at_a_time(kind):
         model.to_sklearn()
     with pytest.raises(ValueError, match="must be one of tasks_, such as 0, not 'a'"):
         model.to_sklearn("a")
+    common = model.set_params(unseen_tasks="common").to_sklearn(9)
+    assert_same(common.predict(case.X), model.predict(case.X, [9] * 150))
 
 
 def test_a_task_keeps_its_own_classes():
