@@ -5,6 +5,7 @@ from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 from sklearn.utils.validation import check_is_fitted
 
 from dtrace._estimators.base import LinearModel
@@ -13,6 +14,8 @@ GREY = "0.45"
 #: Text properties under which `$` and `\` mean themselves.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _FIT_ABOVE = 4
+# An axis whose ends have a smaller ratio holds too few powers of ten to be read by those.
+_NARROW = 50
 
 
 class Display:
@@ -65,6 +68,11 @@ def alpha_axis(ax: Axes) -> None:
     """Largest alpha first, the way that a path is walked: models grow towards the right."""
     ax.set(xscale="log", xlabel="alpha")
     ax.xaxis.set_inverted(True)
+    low, high = sorted(ax.get_xlim())
+    if high < _NARROW * low:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:.3g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def mark_alpha(ax: Axes, alpha: float) -> Artist:

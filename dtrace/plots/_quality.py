@@ -1,13 +1,11 @@
-"""The top of the report: held-out scores, beside a baseline and the search's other candidates."""
+"""The top of the report: held-out scores, beside a baseline."""
 
 import math
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from dtrace._estimators.evaluation import Evaluation
-from dtrace.penalties import L2
+from dtrace.plots import _candidates
 from dtrace.plots._page import counted, paragraph, table
 from dtrace.plots._wording import is_loss, shown, words
 
@@ -22,7 +20,6 @@ _BASELINES = {
     "labels": "the labels' frequencies",
     "numbers": "the mean",
 }
-_MOST_CANDIDATES = 6
 _NO_FIGURES = (
     "The report was given no held-out rows and the model comes from no search, so it cannot "
     "measure how well the model predicts. Give it test data: dtrace-learn report MODEL DATA, or "
@@ -41,7 +38,7 @@ def verdict(model: Any, evaluation: Evaluation | None) -> Iterator[str]:
     if evaluation and not doubt:
         yield _of_rows(evaluation)
     if is_searched:
-        yield _of_search(model)
+        yield _judged(*_candidates.verdict(model))
     if doubt:
         yield paragraph(f"{doubt} Figures on training rows flatter a model.", "warning")
     if not evaluation and not is_searched:
@@ -50,7 +47,7 @@ def verdict(model: Any, evaluation: Evaluation | None) -> Iterator[str]:
 
 def sections(model: Any, evaluation: Evaluation | None, source: str) -> list[str]:
     found = [_scores(model, evaluation, source)] if evaluation else []
-    found += [_candidates(model)] if hasattr(model, "cv_results_") else []
+    found += [_candidates.section(model)] if hasattr(model, "cv_results_") else []
     is_flattered = evaluation and evaluation.are_training_rows in _TRAINING_ROWS
     return found[::-1] if is_flattered else found
 
@@ -72,21 +69,6 @@ def _of_rows(evaluation: Evaluation) -> str:
     text += f", against {shown(name, baseline)} for a baseline that ignores the features."
     chance = 2 * math.sqrt(max(value * (1 - value), 0) / count) if name == "accuracy" else 0
     return _judged(text, baseline - value if is_loss(name) else value - baseline, chance)
-
-
-def _of_search(model: Any) -> str:
-    name, baseline = model.scoring_, getattr(model, "baseline_score_", math.nan)
-    rivals = []
-    if (ridge := _best_rows(model).get("ridge")) is not None and not _is_ridge(model.penalty_):
-        rivals.append(f"{shown(name, model.cv_results_['mean_test_score'][ridge])} for tuned ridge")
-    if not math.isnan(baseline):
-        rivals.append(f"{shown(name, baseline)} for a baseline that ignores the features")
-    text = (
-        "In the search, tuned ridge won. Its" if _is_ridge(model.penalty_) else "In the search, the"
-    )
-    text += f" held-out {words(name)} was {shown(name, model.best_score_)}"
-    text += f", against {' and '.join(rivals)}." if rivals else "."
-    return _judged(text, model.best_score_ - baseline)
 
 
 def _judged(text: str, lead: float, chance: float = 0) -> str:
@@ -121,43 +103,3 @@ def _scores(model: Any, evaluation: Evaluation, source: str) -> str:
         note += " These rows are not the training set, but an overlap with it would go unnoticed."
     header = ["", "this model", "baseline"][: 1 + len(columns)]
     return table(f"Scores on {rows_of(evaluation)}", lines, note, header=header)
-
-
-def _candidates(model: Any) -> str:
-    results, name, best = model.cv_results_, model.scoring_, _best_rows(model)
-    chosen = _title(model.penalty_)
-    lines = [[f"chosen: {chosen}", f"{model.alpha_:.3g}", shown(name, model.best_score_)]]
-    others = [title for title in best if title != chosen]
-    for title in (
-        each for at, each in enumerate(others) if at < _MOST_CANDIDATES or each == "ridge"
-    ):
-        alpha, score = results["alpha"][best[title]], results["mean_test_score"][best[title]]
-        lines.append([f"tuned {title}", f"{alpha:.3g}", shown(name, score)])
-    if not math.isnan(baseline := getattr(model, "baseline_score_", math.nan)):
-        lines.append(["baseline", "", shown(name, baseline)])
-
-    note = (
-        f"The best of {counted(len(results['alpha']), 'candidate')} on "
-        f"{counted(model.n_splits_, 'split')}, so a little optimistic."
-    )
-    if "ridge" not in best:
-        note += ' Ridge was not tried: add "l2" to the penalties to compare with it.'
-    if len(model.alphas_) > 1 and model.alpha_ == model.alphas_[-1]:
-        note += " The smallest alpha was chosen, so a smaller one may do better."
-    return table("Held-out scores in the search", lines, note, header=["", "alpha", words(name)])
-
-
-def _best_rows(model: Any) -> dict[str, int]:
-    """For each penalty, the row of `cv_results_` where it did best; the best penalty first."""
-    scores, best = np.asarray(model.cv_results_["mean_test_score"]), dict[str, int]()
-    for row in np.argsort(-scores, kind="stable")[: np.count_nonzero(~np.isnan(scores))]:
-        best.setdefault(_title(model.cv_results_["penalty"][row]), int(row))
-    return best
-
-
-def _title(penalty: Any) -> str:
-    return "ridge" if _is_ridge(penalty) else str(penalty)
-
-
-def _is_ridge(penalty: Any) -> bool:
-    return penalty == "l2" or type(penalty) is L2

@@ -22,6 +22,8 @@ from dtrace.plots._validation import ValidationCurveDisplay
 _HIDDEN = ("client", "checkpoint", "verbose")
 # Two points make the same map whatever they are, and the same curve.
 _FEWEST_POINTS = 3
+# Over a smaller ratio of alphas, as when a search has only circled its peak, a path is flat.
+_SHORTEST_PATH = 10
 
 
 def report(model: Any, metrics: Mapping[str, Any] | None = None, *, data: Any = None) -> str:
@@ -136,7 +138,8 @@ def _path(model: Any) -> PathDisplay | None:
     summary, training = model.path_summary_, model._fit.training
     features, n_columns = summary["features"], model._predictor.W.shape[1]
     display = partial(PathDisplay, model.alphas_, chosen_alpha=model.alpha_)
-    if len(model.alphas_) < _FEWEST_POINTS or not len(features):
+    is_short = model.alphas_.max() < _SHORTEST_PATH * model.alphas_.min()
+    if len(model.alphas_) < _FEWEST_POINTS or is_short or not len(features):
         return None
     if n_columns >= _FEWEST_POINTS and isinstance(model._predictor.W, LowRank):
         return display(summary["singular_values"])

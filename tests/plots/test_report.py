@@ -1,8 +1,10 @@
 """The HTML page, read as a browser would parse it."""
 
+import copy
 import importlib
 import sys
 from collections import defaultdict
+from html import escape
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -14,7 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import confusion_matrix, log_loss
 
 import dtrace
-from dtrace.plots import report
+from dtrace.plots import _candidates, report
 from dtrace.plots._drawing import shorten
 from tests.reference import make_case
 
@@ -105,6 +107,33 @@ def test_a_search_stands_beside_tuned_ridge():
     assert float(rows["tuned ridge"][1]) == pytest.approx(ridge, rel=1e-3)
     assert f"{rows['tuned ridge'][1]} for tuned ridge" in page.banners[0][1]
     assert {"Path", "Validation curve", "Map of the outputs"} < set(page.text["h3"])
+
+
+def test_the_automatic_search_has_a_line_for_each_family():
+    case = make_case("squared", n=120, d=6, width=1, tasks=6)
+    model = dtrace.LinearRegressionCV(penalty="auto", cv=2, tol=0.05)
+    results = pd.DataFrame(model.fit(case.X, case.y[:, 0], task=case.task).cv_results_)
+    html = report(model)
+    _, chosen, *others, baseline = Page(html).tables["Held-out scores in the search"]
+    assert chosen[0].startswith("chosen: trace") and baseline[0] == "baseline"
+    errors = {title.removeprefix("tuned "): float(error) for title, _, error in others}
+    assert list(errors.values()) == sorted(errors.values())
+    for title, start in [
+        ("ridge", "l2"),
+        ("ridge around a common model", "CommonPlus(penalty='l2"),
+    ]:
+        best = results[results["penalty"].map(str).str.startswith(start)]["mean_test_score"].max()
+        assert errors[title] == pytest.approx(-best, rel=1e-3)
+    assert f"The chosen penalty is {escape(repr(model.penalty_))}." in html
+
+
+@pytest.mark.parametrize(("leads", "is_noise"), [([0.1, 0.11], False), ([0.3, -0.09], True)])
+def test_a_lead_over_ridge_that_varies_between_splits_is_called_noise(model, leads, is_noise):
+    model = copy.deepcopy(model)
+    model.penalty_, is_ridge = "trace", np.array(model.cv_results_["penalty"]) == "l2"
+    for split, own in enumerate(model.scores_[list(model.alphas_).index(model.alpha_)]):
+        model.cv_results_[f"split{split}_test_score"][is_ridge] = own - leads[split]
+    assert ("within the noise" in _candidates.section(model)) == is_noise
 
 
 def test_the_mistakes_are_those_of_scikit_learn(model, page):
