@@ -1,0 +1,128 @@
+"""Whole fits on one worker and on two, and the share of their CPU time that is not the workers'.
+
+Every process has one thread for arithmetic, and all are confined to as many cores as there are
+workers, so that one worker cannot borrow a second core for reading or for the driver. Linux only.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from threadpoolctl import threadpool_limits
+
+import dtrace
+from benchmarks import problems, workloads
+from benchmarks.harness import machine, publish, table
+from benchmarks.processes import Processes
+
+NAMES = ["cifar", "aloi", "tall-1000", "tall"]
+CHUNKS, WARM_UP_ROWS = 16, 10_000
+
+
+class Run(NamedTuple):
+    """Seconds by the clock, and CPU seconds by role."""
+
+    result: Any
+    seconds: float
+    driver: float
+    scheduler: float
+    workers: float
+
+    @property
+    def central_share(self) -> float:
+        return 1 - self.workers / (self.driver + self.scheduler + self.workers)
+
+
+def load(name: str, folder: Path | None, share: float) -> tuple[np.ndarray, np.ndarray, float]:
+    if name in workloads.GENERATED:
+        make, ratio = workloads.GENERATED[name]
+        X, y = make()
+    elif folder is None:
+        raise SystemExit(f"{name} is a real data set: name its folder with --data")
+    else:
+        (X, y, _), _, ratio, _ = problems.load(name, folder)
+    rows = np.random.default_rng(0).permutation(len(y))[: round(share * len(y))]
+    return X[rows].astype(np.float32, copy=False), y[rows], ratio
+
+
+@contextmanager
+def confined(cluster: Processes, cores: int) -> Iterator[None]:
+    def confine(allowed: Any) -> None:
+        for thread in os.listdir("/proc/self/task"):  # noqa: PTH208
+            os.sched_setaffinity(int(thread), allowed)
+
+    usable = os.sched_getaffinity(0)
+    for run in cluster.client.run, cluster.client.run_on_scheduler, lambda fn, arg: fn(arg):
+        run(confine, sorted(usable)[:cores])
+    try:
+        with threadpool_limits(1), dask.config.set(num_workers=1):
+            yield
+    finally:
+        confine(usable)
+
+
+def warm_up(client: Any) -> None:
+    """A cluster in use has done its imports, and has loaded the compiled loops."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        rows = dtrace.datasets.make_embeddings(WARM_UP_ROWS, 256, 50)
+        dtrace.LogisticRegression(client=client, max_passes=4).fit(*rows)
+
+
+def measure(store: dtrace.Dataset, ratio: float, workers: int) -> Run:
+    with Processes() as cluster:
+        client = cluster.client
+
+        def clocks() -> np.ndarray:
+            others = client.run_on_scheduler(time.process_time), client.run(time.process_time)
+            own = time.perf_counter(), time.process_time()
+            return np.array([*own, others[0], sum(others[1].values())])
+
+        for _ in range(workers):
+            cluster.add_worker()
+        with confined(cluster, workers):
+            warm_up(client)
+            before = clocks()
+            model = dtrace.LogisticRegression(alpha_ratio=ratio, client=client).fit(store)
+            return Run(model.result_, *(clocks() - before))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=NAMES, help=f"some of {', '.join(NAMES)}")
+    parser.add_argument("--data", type=Path, help="the folder of the real sets' .npz files")
+    parser.add_argument("--quick", action="store_true", help="a tenth of the rows")
+    parser.add_argument("--untimed", action="store_true", help="CPU time only, on a busy machine")
+    parser.add_argument("--write", action="store_true", help="update the docs")
+    options = parser.parse_args()
+
+    header = ["problem", "passes", "rounds", "workers' CPU, s", "driver's", "scheduler's"]
+    header += ["share of the last two"]
+    header += [] if options.untimed else ["one worker, s", "two workers, s", "times as fast"]
+    lines = []
+    for name in options.names:
+        X, y, ratio = load(name, options.data, 0.1 if options.quick else 1)
+        with tempfile.TemporaryDirectory() as scratch:
+            store = dtrace.write_dataset(f"{scratch}/store", X, y, chunk_rows=-(-len(y) // CHUNKS))
+            del X
+            two = measure(store, ratio, 2)
+            line = [f"`{name}`", two.result.passes, two.result.rounds, two.workers, two.driver]
+            line += [two.scheduler, f"{two.central_share:.0%}"]
+            if not options.untimed:
+                one = measure(store, ratio, 1)
+                line += [one.seconds, two.seconds, one.seconds / two.seconds]
+        lines.append(line)
+    publish("scaling", f"{table(header, lines)}\n\nMeasured on {machine()}.", write=options.write)
+
+
+if __name__ == "__main__":
+    main()
