@@ -1,4 +1,4 @@
-"""Every name of Dask, zarr or fsspec that dtrace uses and that is not their public interface.
+"""Every name of Dask, zarr, fsspec or threadpoolctl that dtrace uses and that is not public.
 
 Each function has a test in tests/test_internals.py, which fails if a release moves what it uses.
 """
@@ -83,6 +83,14 @@ def raise_adaptive_target(scheduler: Any, least: Callable[[Any], int]) -> None:
         return max(plain(target_duration), least(target_duration))
 
     scheduler.adaptive_target = scheduler.handlers["adaptive_target"] = adaptive_target
+
+
+def set_blas_threads(controller: Any, threads: int) -> None:
+    """Set a library's threads from any thread. The caller must keep its own threads in order.
+
+    Recent releases of threadpoolctl heed only the first thread to ask, and a worker has many.
+    """
+    getattr(controller, "_real_set_num_threads", controller.set_num_threads)(threads)
 
 
 def zarr_sync(coroutine: Coroutine[Any, Any, T]) -> T:

@@ -1,7 +1,8 @@
-"""The private names of Dask, zarr and fsspec. A failure here says what a new release changed."""
+"""Private names of the dependencies. A failure here says what a new release changed."""
 
 import re
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask.array as da
@@ -13,6 +14,7 @@ import zarr
 from distributed import Client, LocalCluster
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
+from threadpoolctl import ThreadpoolController
 
 import dtrace
 from dtrace import _internals
@@ -110,6 +112,14 @@ def test_heartbeats_slow_down_as_workers_join():
 def test_an_adaptive_cluster_asks_the_handler_adaptive_target(local):
     _internals.raise_adaptive_target(local.scheduler, lambda duration: 7)
     assert local.sync(local.adapt(minimum=1, maximum=1).target) == 7
+
+
+def test_threadpoolctl_can_set_blas_from_a_second_thread():
+    libraries = ThreadpoolController().select(user_api="blas")
+    with libraries.limit(limits=2), ThreadPoolExecutor(1) as second:
+        for library in libraries.lib_controllers:
+            second.submit(_internals.set_blas_threads, library, 1).result()
+            assert second.submit(library.get_num_threads).result() == 1
 
 
 def test_zarr_runs_coroutines_with_core_sync(tmp_path):

@@ -12,7 +12,7 @@ from dtrace._engine.collection import persisted
 from dtrace._engine.local import LocalBackend
 from dtrace._engine.settings import Settings
 from dtrace._engine.sweep import BadRow, Swept
-from dtrace._engine.threads import in_worker_task, serial_blas
+from dtrace._engine.threads import blas, in_worker_task, local_threads
 
 T = TypeVar("T")
 
@@ -60,7 +60,7 @@ class Engine:
         self._client = _choose_client(client)
         self._settings = Settings.from_config(cache_bytes)
         self._opened: Backend | None = None
-        self._cleanup = ExitStack()
+        self._cleanup, self._blas = ExitStack(), ExitStack()
         self._next_look = 0.0
 
     def __enter__(self) -> Self:
@@ -68,7 +68,7 @@ class Engine:
             raise ValueError(f"{self._dataset._name} has no rows")
         self._check_store()
         with ExitStack() as cleanup:
-            cleanup.enter_context(serial_blas)
+            cleanup.enter_context(self._blas).enter_context(blas.limited(1))
             if in_worker_task() and (self._client is not None or persisted(self._dataset._parts)):
                 from distributed import worker_client
 
@@ -104,6 +104,15 @@ class Engine:
     def round_seconds(self) -> float:
         """Roughly what a round costs if it computes nothing and carries little."""
         return self._backend.round_seconds
+
+    def lend_threads(self) -> None:
+        """On a cluster, let the driver's own linear algebra use the cores that rounds leave idle.
+
+        It pays for large matrices only: BLAS's threads spin for a while after each call.
+        """
+        if self._client is not None:
+            self._blas.close()
+            self._blas.enter_context(blas.limited(local_threads()))
 
     def prepare(self, fn: Callable[[Any], Any]) -> None:
         """From now on a chunk is `fn(rows)`, computed once if its `nbytes` fit in the cache."""

@@ -16,7 +16,7 @@ from distributed.protocol import to_serialize
 from dtrace import _internals
 from dtrace._engine.pickled import Pickled
 from dtrace._engine.sweep import Swept, fold
-from dtrace._engine.threads import serial_blas
+from dtrace._engine.threads import blas
 
 logger = logging.getLogger(__name__)
 
@@ -75,5 +75,5 @@ async def serve(worker: Any, cache: Any, children: Sequence[Any], request: Reque
 
 
 def add(combine: Pickled, *results: Swept) -> Swept:
-    with serial_blas:
+    with blas.limited(1):
         return fold(combine.contents, *results)

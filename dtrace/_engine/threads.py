@@ -4,8 +4,9 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
@@ -15,7 +16,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
-from dtrace._internals import running_key
+from dtrace._internals import running_key, set_blas_threads
 
 T = TypeVar("T")
 
@@ -50,7 +51,7 @@ class Pool:
 
     def submit(self, fn: Callable[..., T], *args: Any) -> Future[T]:
         # The context carries NumPy's error state.
-        return self._executor.submit(copy_context().run, _primed, fn, *args)
+        return self._executor.submit(copy_context().run, _with_serial_blas, fn, *args)
 
 
 def local_pool() -> Pool:
@@ -71,9 +72,9 @@ def local_map(fn: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
             future.cancel()
 
 
-def _primed(fn: Callable[..., T], *args: Any) -> T:
-    _prime_blas()
-    return fn(*args)
+def _with_serial_blas(fn: Callable[..., T], *args: Any) -> T:
+    with blas.limited(1):
+        return fn(*args)
 
 
 def _prime_blas() -> None:
@@ -93,17 +94,18 @@ def _pool(threads: int, process: int) -> Pool:
     return Pool(threads)
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread until the last of any number of overlapping users has left."""
+class _Blas:
+    """Holds BLAS to the least of any number of overlapping limits, until the last is lifted."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._users = 0
+        self._limits: list[int] = []
         self._modules_at_scan = 0
         self._libraries: list[Any] = []
         self._originals: dict[str, tuple[Any, int]] = {}
 
-    def __enter__(self) -> None:
+    @contextmanager
+    def limited(self, threads: int) -> Iterator[None]:
         with self._lock:
             # A scan takes milliseconds, and only an import can have loaded another library.
             if self._modules_at_scan != len(sys.modules):
@@ -111,16 +113,21 @@ class _SerialBlas:
                 self._modules_at_scan = len(sys.modules)
             for library in self._libraries:
                 self._originals.setdefault(library.filepath, (library, library.num_threads))
-                library.set_num_threads(1)
-            self._users += 1
-        _prime_blas()
+            self._limits.append(threads)
+            self._apply()
+        try:
+            _prime_blas()
+            yield
+        finally:
+            with self._lock:
+                self._limits.remove(threads)
+                self._apply()
+                if not self._limits:
+                    self._originals.clear()
 
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            while self._users == 0 and self._originals:
-                _, (library, threads) = self._originals.popitem()
-                library.set_num_threads(threads)
+    def _apply(self) -> None:
+        for library, original in self._originals.values():
+            set_blas_threads(library, min([original, *self._limits]))
 
 
-serial_blas = _SerialBlas()
+blas = _Blas()

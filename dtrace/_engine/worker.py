@@ -25,7 +25,7 @@ from dtrace._engine.placement import split
 from dtrace._engine.plugin import WorkerInfo
 from dtrace._engine.settings import Settings
 from dtrace._engine.sweep import Sweeper, Swept
-from dtrace._engine.threads import Pool, serial_blas
+from dtrace._engine.threads import Pool, blas
 from dtrace._internals import add_handler, cancellation
 
 
@@ -81,7 +81,7 @@ class WorkerCache:
         if serial != request.serial:
             return None
         functions = request.mapper.contents, request.combine.contents
-        with serial_blas:
+        with blas.limited(1):
             return self.sweeper().sweep_all(self.pool, *functions, runs, True, is_abandoned)
 
     def clear(self) -> None:
@@ -129,7 +129,7 @@ def sweep(
         cache.remember(share.serial, runs)
         add_handler(worker, relay.OPERATION, MethodType(relay.serve, worker))
     try:
-        with serial_blas:
+        with blas.limited(1):
             return sweeper.sweep_all(cache.pool, *functions, runs, share.features, is_cancelled)
     except BaseException as error:
         if isinstance(error, CancelledError) and is_cancelled():
@@ -142,7 +142,7 @@ def apply(fn: Pickled, batch: Pickled, blocks: Sequence[Sequence[Any]], retries:
     """`fn` of the rows of the batch's only part."""
     mapper = partial(_on_only_chunk, fn.contents)
     parts = _with_blocks(batch.contents, blocks)
-    with serial_blas:
+    with blas.limited(1):
         return Sweeper(ChunkCache(0), None, retries).sweep(mapper, parts, True, lambda: False)
 
 

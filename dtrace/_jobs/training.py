@@ -53,6 +53,8 @@ NEGLIGIBLE = 1e-14
 # The intercept of a class without rows is about -60, and no other comes near it.
 ABSENT_INTERCEPT = -50.0
 ROUGH = 1e-2
+# Products with a W of this many entries take long enough to share among the driver's threads.
+THREADED_ENTRIES = 2**20
 
 
 class Training:
@@ -87,6 +89,8 @@ class Training:
             self.plan = planning.plan(
                 self.parameters, self.kind, self.loss, self.dataset, self.engine, self._penalties
             )
+            if self.dataset.n_features * self.plan.schema.n_columns >= THREADED_ENTRIES:
+                self.engine.lend_threads()
             self._stack = stack.pop_all()
         return self
 

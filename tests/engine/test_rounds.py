@@ -13,7 +13,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dtrace._data import DataError, StoreError, as_dataset, write_dataset
-from dtrace._engine import Engine
+from dtrace._engine import Engine, local_map
 from tests.probes import (
     assert_complete,
     is_idle_and_empty,
@@ -140,6 +140,13 @@ def test_blas_runs_one_thread_until_the_last_engine_closes(where, store):
                 assert first.map_reduce(blas_threads, operator.or_, name="blas") == {1}
             assert blas_threads() == {1}
         assert blas_threads() == before >= {2}
+
+
+def test_a_cluster_lends_the_driver_its_threads_except_within_a_pool(where, store):
+    with threadpool_limits(3, "blas"), Engine(store, where) as engine:
+        engine.lend_threads()
+        assert max(blas_threads()) == (1 if where == "threads" else 2)
+        assert local_map(blas_threads, range(2)) == [{1}, {1}]
 
 
 def test_a_read_that_fails_for_a_while_is_tried_again(where, store, tmp_path):
