@@ -73,7 +73,8 @@ class OwnColumns:
     def scores(self, Z: Any, W: np.ndarray, features: Any = EVERY) -> np.ndarray:
         if not _is_sparse(Z):
             return np.asfortranarray(np.einsum("ip,icp->ic", Z, W.T[self.index]))
-        met = W[features[Z.indices][:, None], self.index[_row_of_entries(Z)]]
+        W = W if W.flags.forc else np.asfortranarray(W)
+        met = W.ravel("K").take(self._places(Z, W, features))
         by_row = scipy.sparse.csr_array((Z.data, np.arange(Z.nnz), Z.indptr), (Z.shape[0], Z.nnz))
         return by_row @ met
 
@@ -85,13 +86,21 @@ class OwnColumns:
         if not _is_sparse(Z):
             total.T[self.used] += self._spread(R).T @ Z
             return
-        rows = _row_of_entries(Z)
-        where = features[Z.indices][:, None], self.index[rows]
-        np.add.at(total, where, Z.data[:, None] * R[rows])
+        assert total.flags.forc
+        terms = Z.data[:, None] * np.repeat(R, np.diff(Z.indptr), axis=0)
+        places = self._places(Z, total, features).ravel()
+        np.add.at(total.ravel("K"), places, terms.astype(total.dtype, copy=False).ravel())
 
     def add_sums(self, total: np.ndarray, R: Any, weight: np.ndarray) -> None:
         R = R.toarray() if _is_sparse(R) else R
         total[self.used] += np.bincount(self.local.ravel(), (R * weight[:, None]).ravel())
+
+    def _places(self, Z: Any, W: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """Where in W's memory each value of Z has its coefficients. One index is the quickest."""
+        down, across = (np.intp(stride // W.itemsize) for stride in W.strides)
+        places = np.repeat(self.index.astype(np.intp) * across, np.diff(Z.indptr), axis=0)
+        places += (features.astype(np.intp) * down).take(Z.indices)[:, None]
+        return places
 
     def _spread(self, R: np.ndarray) -> Any:
         starts = np.arange(0, R.size + 1, self.width, dtype=self.local.dtype)
@@ -119,6 +128,11 @@ class Block:
     def feature_weight(self) -> np.ndarray:
         """The weight on each row of `rows.X`."""
         return self.rows.weight
+
+    @property
+    def feature_rows(self) -> np.ndarray:
+        """Each example's row of `rows.X`."""
+        return np.arange(len(self.rows))
 
     def plain(self) -> Iterator["Block"]:
         """The same examples, in blocks whose `rows.X` has a row for each."""
@@ -175,10 +189,10 @@ def cut(rows: Examples, offsets: np.ndarray) -> list[Block]:
     busy = tasks[counts * widths[tasks] >= BUSY_TASK]
     # One group for each busy task, and one for each width among the others.
     group = np.where(np.isin(rows.task, busy), -1 - rows.task, widths[rows.task])
-    order = np.argsort(group, kind="stable")
+    order = np.lexsort((rows.task, group))  # A task's coefficients then stay in the cache.
     blocks: list[Block] = []
     for members in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
-        part = rows if len(members) == len(rows) else rows[members]
+        part = rows if np.array_equal(members, np.arange(len(rows))) else rows[members]
         task = part.task[0]
         if group[members[0]] < 0:
             blocks += _shared(part, slice(int(offsets[task]), int(offsets[task + 1])))
@@ -211,10 +225,6 @@ def _compress(rows: Examples) -> tuple[Examples, Any]:
     features, local = np.unique(rows.X.indices, return_inverse=True)
     arrays = rows.X.data, local.astype(rows.X.indptr.dtype), rows.X.indptr
     return replace(rows, X=scipy.sparse.csr_array(arrays, (len(rows), len(features)))), features
-
-
-def _row_of_entries(Z: Any) -> np.ndarray:
-    return np.repeat(np.arange(Z.shape[0]), np.diff(Z.indptr))
 
 
 _is_sparse = scipy.sparse.issparse

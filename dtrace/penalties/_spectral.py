@@ -6,6 +6,10 @@ import numpy as np
 
 from dtrace._linalg import LowRank, Matrix, svd
 
+# From this side on, the prox is several times quicker from W'W. That is good to ten digits while
+# the largest squared singular value is within this factor of the squared threshold.
+GRAM_SIDE, GRAM_RANGE = 64, 1e6
+
 
 @dataclass(frozen=True)
 class Spectral:
@@ -45,6 +49,24 @@ class Spectral:
 
     def prox(self, W: np.ndarray, step: float) -> tuple[Matrix, float]:
         """The prox of step * Omega, and its Omega."""
+        if self.slope == np.inf or not step or min(W.shape) < GRAM_SIDE:
+            return self._prox_by_svd(W, step)
+        is_wide = W.shape[0] < W.shape[1]
+        tall = W.T if is_wide else W
+        squares, V = np.linalg.eigh(tall.T @ tall)
+        if not np.finfo(float).tiny < squares[-1] < GRAM_RANGE * (step * self.slope) ** 2:
+            return self._prox_by_svd(W, step)
+        # Below the knee the prox is one factor on every singular value, however small.
+        sigma = np.sqrt(np.maximum(squares, 0))
+        factor = np.maximum(
+            1 - step * self.slope / np.maximum(sigma, step * self.slope),
+            1 / (1 + step * self.curvature),
+        )
+        kept = factor > 0
+        factors = tall @ V[:, kept] * factor[kept], V[:, kept]
+        return LowRank(*factors[:: -1 if is_wide else 1]), self.total((sigma * factor)[kept])
+
+    def _prox_by_svd(self, W: np.ndarray, step: float) -> tuple[Matrix, float]:
         U, sigma, V = svd(W)
         sigma = self.shrink(sigma, step)
         kept = sigma > 0
