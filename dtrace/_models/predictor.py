@@ -146,7 +146,12 @@ class Predictor:
     def _scores_by_task(self, rows: Rows) -> np.ndarray:
         schema = self.schema
         order, blank = np.arange(rows.count), np.zeros((rows.count, 0))
-        examples = Examples(rows.X, blank, schema.task_codes(rows), blank, order, blank, False)
+        try:
+            codes = schema.task_codes(rows)
+        except ValueError as error:
+            remedy = 'To predict it by the mean of their models, set unseen_tasks="common"'
+            raise ValueError(f"{str(error).rstrip('. ')}. {remedy}.") from None
+        examples = Examples(rows.X, blank, codes, blank, order, blank, False)
         scores = np.full((rows.count, schema.width), -np.inf)
         for block in cut(examples, schema.offsets):
             if schema.pairs is None:
