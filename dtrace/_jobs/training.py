@@ -102,7 +102,7 @@ class Training:
         self._census = census = self._take_census(folds)
         if census is not None:
             self.plan = replace(self.plan, gram=False)
-        parameters, plan = self.parameters, self.plan
+        parameters, plan, survey = self.parameters, self.plan, self.plan.survey
         encoding = plan.encoding(folds, projections="r1d" in parameters["solver"])
         self.source = RiskSource(
             self.dataset,
@@ -110,7 +110,7 @@ class Training:
             encoding if census is None else MeasuredEncoding(encoding),
             self.loss,
             plan.column_weights if census is None else census.column_weights / plan.unit,
-            self.dataset.n_rows if census is None else census.entries,
+            np.bincount(survey.task, survey.rows).astype(int) if census is None else census.entries,
             fit_intercept=parameters["fit_intercept"],
             standardize=parameters["standardize"],
             gram=plan.gram,
@@ -150,7 +150,8 @@ class Training:
         fit_bytes = (
             8 * planning.DRIVER_COPIES * self.dataset.n_features * self.plan.schema.n_columns
         )
-        room = 1 if self.plan.gram else max(int(driver_memory() // (2 * fit_bytes)), 1)
+        on_driver = self.plan.gram or self.source.by_task
+        room = 1 if on_driver else max(int(driver_memory() // (2 * fit_bytes)), 1)
         sweep = EngineSweep(self.engine, self.meter)
         batches = (jobs[start : start + room] for start in range(0, len(jobs), room))
         return [result for batch in batches for result in together(batch, sweep)]
@@ -182,7 +183,7 @@ class Training:
         start: Point | None = None,
     ) -> list[Fit]:
         """Solve for each alpha, from the largest down."""
-        name, solver = choose(self.parameters["solver"], self._setting(penalty))
+        name, solver = choose(self.parameters["solver"], self._setting(penalty, risk))
         problems = self._problems(risk, penalty, alphas, self.parameters["tol"])
         resumed = self._checkpoint.resume(stage, risk) if self._checkpoint else None
         if resumed is None and start is None:
@@ -216,7 +217,7 @@ class Training:
         start: Point | State | None,
     ) -> tuple[State, Result]:
         """Solve only as far as a comparison on held-out rows needs. No checkpoint is kept."""
-        name, solver = choose(self.parameters["solver"], self._setting(penalty))
+        name, solver = choose(self.parameters["solver"], self._setting(penalty, risk))
         (problem,) = self._problems(risk, penalty, [alpha], max(self.parameters["tol"], ROUGH))
         begin = Progress((), start) if isinstance(start, State) else start
         monitor = self._monitor(risk, penalty, stage, 1, None)
@@ -259,7 +260,7 @@ class Training:
         census = self.engine.map_reduce_targets(mapper, operator.add, name="measured")
         if not census.gaps:
             return None
-        if not census.entries:
+        if not census.entries.any():
             raise ValueError("y is NaN wherever a row has weight: there is nothing to fit")
         for penalty in self._penalties:
             if capabilities_of(penalty).given_covariance:
@@ -386,7 +387,8 @@ class Training:
         assert isinstance(risk, GramRisk)
         return capabilities.given_covariance(risk.matrix)
 
-    def _setting(self, penalty: Penalty) -> Setting:
+    def _setting(self, penalty: Penalty, risk: DataRisk | None = None) -> Setting:
+        by_task = self.source.by_task if risk is None else getattr(risk, "task_hessians", None)
         return Setting(
             repr(penalty),
             capabilities_of(penalty),
@@ -394,6 +396,7 @@ class Training:
             gram=self.plan.gram,
             sampled=self.source.sampled,
             wide=self.plan.wide,
+            by_task=bool(by_task),
             constrained=self.parameters.get("radius") is not None,
         )
 

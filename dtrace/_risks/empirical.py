@@ -24,6 +24,7 @@ from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, Restrict
 from dtrace._risks.frame import Frame
 from dtrace._risks.moments import Moments
 from dtrace._risks.sweeps import Sweep
+from dtrace._risks.tasks import TaskHessians
 
 # Rounding errors in different rows and features are independent, so most of them cancel in G.
 CANCELLATION = 50
@@ -50,6 +51,7 @@ class EmpiricalRisk(Risk):
         mass = np.repeat(moments.task_weight, np.diff(offsets))
         self.prior = Prior(mass / self.weight, moments.total / self.weight, offsets)
         self.drawn: RowSample | None = None
+        self.task_hessians: TaskHessians | None = None
         self._moments = moments.about(frame.mean)
         self.columns = moments.columns
         #: The best intercept for W = 0, whether or not the model has one.
@@ -113,6 +115,11 @@ class EmpiricalRisk(Risk):
         """The best point with W = 0."""
         b = self.baseline if self.free_intercept else np.zeros(self.shape[1])
         return Point(LowRank.zeros(self.shape), b)
+
+    def least_squares_intercept(self, W: Matrix) -> np.ndarray:
+        """The best b for this W, if the loss is quadratic."""
+        scores = np.einsum("ij,ij->j", self._by_column, dense(W))
+        return self.null_point().b - self.free_intercept * ratio(scores, self.prior.mass)
 
     def null_gradient(self) -> Any:
         """G at the null point, which the moments give without a pass unless the risk is wide."""

@@ -9,6 +9,8 @@ from dtrace._risks.base import Point
 
 # A feature whose deviation is this share of its mean differs only in the last bit or two.
 CONSTANT = 2 * np.finfo(float).eps
+# A variance this many times the median says more of a feature's unit than of its importance.
+UNUSUAL = 100.0
 
 
 @dataclass(frozen=True)
@@ -68,3 +70,9 @@ class Columns:
     def sizes(self) -> np.ndarray:
         """Root mean squares."""
         return np.hypot(self.mean, np.sqrt(self.variance))
+
+
+def usual_total(variances: np.ndarray) -> float:
+    """Their sum, in which a few features on a far larger scale do not outweigh all others."""
+    varying = variances[variances > 0]
+    return float(np.minimum(varying, UNUSUAL * np.median(varying)).sum()) if len(varying) else 0.0

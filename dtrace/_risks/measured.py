@@ -25,12 +25,12 @@ _is_sparse = scipy.sparse.issparse
 
 @dataclass(frozen=True)
 class Census:
-    """What was measured: the entries, their weight in each column, and how many were not.
+    """What was measured: each column's entries and their weight, and how many were not.
 
     `row_weight` and `entry_weight` are those of each split's training rows and, last, of all rows.
     """
 
-    entries: int
+    entries: np.ndarray
     gaps: int
     column_weights: np.ndarray
     row_weight: np.ndarray
@@ -57,10 +57,11 @@ def _count(schema: Schema, folds: Folds | None, rows: Rows) -> Census:
     trained = np.ones((rows.count, 1), bool)
     if folds is not None:
         trained = np.hstack([folds.roles(rows) == TRAIN, trained])
+    column = schema.offsets[task[row]] + place
     return Census(
-        len(row),
+        np.bincount(column, minlength=schema.n_columns),
         int(np.count_nonzero(weight)) * schema.width - len(row),
-        np.bincount(schema.offsets[task[row]] + place, weight[row], schema.n_columns),
+        np.bincount(column, weight[row], schema.n_columns),
         weight @ trained,
         weight * np.bincount(row, minlength=rows.count) @ trained,
     )
@@ -106,6 +107,10 @@ class MeasuredBlock(Block):
     @property
     def feature_weight(self) -> np.ndarray:
         return np.bincount(self.columns.row, self.rows.weight, self.columns.n_rows)
+
+    @property
+    def feature_rows(self) -> np.ndarray:
+        return self.columns.row
 
     def plain(self) -> Iterator[Block]:
         size = _entries_a_block(self.rows.X)

@@ -11,6 +11,7 @@ from dtrace._data import Dataset
 from dtrace._data.schema import Examples
 from dtrace._engine import Engine, driver_memory
 from dtrace._losses import Loss
+from dtrace._risks import tasks
 from dtrace._risks.blocks import FEW_COLUMNS, Block
 from dtrace._risks.drawing import Drawn, ImportanceSampler
 from dtrace._risks.empirical import EmpiricalRisk
@@ -42,7 +43,7 @@ class RiskSource:
     """Makes the risk over all rows, or over the training rows of one split.
 
     `column_weights` is the encoded weight of each class, or of each task in its first column.
-    `n_examples` counts the rows or, if the targets have gaps, the entries that were measured.
+    `task_sizes` counts each task's rows or, if the targets have gaps, each column's entries.
     """
 
     dataset: Dataset
@@ -50,7 +51,7 @@ class RiskSource:
     encoding: Encoding | MeasuredEncoding
     loss: Loss
     column_weights: np.ndarray
-    n_examples: int
+    task_sizes: np.ndarray
     fit_intercept: bool
     standardize: bool
     gram: bool
@@ -68,6 +69,22 @@ class RiskSource:
     def sampled(self) -> bool:
         """Whether the risks will have a sample to build a model on."""
         return not self.gram and self._sample_sizes[0] > 0
+
+    @property
+    def n_examples(self) -> int:
+        return int(self.task_sizes.sum())
+
+    @cached_property
+    def by_task(self) -> bool:
+        """Whether the risks will have `task_hessians`, if the features' scales allow."""
+        part, (d, K) = (
+            self.dataset._parts[0],
+            (self.dataset.n_features, self.encoding.schema.n_columns),
+        )
+        data_bytes = self.dataset.n_rows * part.nbytes / part.count
+        memory = min(driver_memory() / 8, self.engine.memory / 4)
+        has_tasks = self.loss.quadratic and len(self.task_sizes) > 1 and not self.wide
+        return has_tasks and tasks.pay(self.task_sizes, (d, K), data_bytes, memory)
 
     def risk(self, split: int | None = None) -> EmpiricalRisk | GramRisk:
         if not self.gram:
@@ -147,6 +164,9 @@ class RiskSource:
                 np.float32 if single else np.float64,
             ),
         )
+        if self.by_task and tasks.are_even(scaled := variance / (1 if scale is None else scale**2)):
+            arguments = sweep, frame, scaled, len(offsets) - 1, self.fit_intercept
+            risk.task_hessians = tasks.TaskHessians(*arguments)
         if first:
             risk.drawn = Sample(risk, pool, sampler, first, largest)
         return risk

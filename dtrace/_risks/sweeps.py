@@ -45,6 +45,11 @@ class Meter:
     rounds: int = 0
     limit: float = np.inf
 
+    def count_pass(self) -> None:
+        if self.passes >= self.limit:
+            raise OutOfPasses
+        self.passes += 1
+
 
 @dataclass(frozen=True)
 class Chunk:

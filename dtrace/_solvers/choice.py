@@ -20,6 +20,7 @@ from dtrace._solvers.proximal.admm import OneCopyADMM, TwoCopyADMM
 from dtrace._solvers.proximal.dual_prox import DualProximalGradient
 from dtrace._solvers.proximal.fista import Fista
 from dtrace._solvers.proximal.prox import ProximalGradient
+from dtrace._solvers.proximal.task_admm import TaskADMM
 from dtrace._solvers.reweighted.irls import ReweightedLeastSquares
 from dtrace._solvers.reweighted.spectral import ReweightedLBFGS
 from dtrace.penalties._capabilities import Capabilities
@@ -43,6 +44,8 @@ class Setting:
     sampled: bool
     wide: bool
     constrained: bool
+    #: Whether the risk has `task_hessians`.
+    by_task: bool = False
 
 
 @dataclass(frozen=True)
@@ -104,10 +107,20 @@ def _blocks_are_rows(setting: Setting) -> bool:
     return declared(setting.penalty.blocks).whole_rows or setting.shape[1] == 1
 
 
+def _splits_by_task(setting: Setting) -> bool:
+    penalty = setting.penalty
+    return setting.by_task and not (penalty.summands or penalty.sum_of_norms)
+
+
+def _is_dense(setting: Setting) -> bool:
+    return not (setting.penalty.blocks or setting.penalty.elastic)
+
+
 _quadratic = partial(Method, quadratic=True)
 
 #: In order of preference: "auto" is the first that fits.
 METHODS: dict[str, Method] = {
+    "task-admm": Method("prox", lambda s: TaskADMM(), applies=_splits_by_task, preferred=_is_dense),
     "block-r1d": Method("factors", _block_r1d, wide=True),
     "reweighted-lbfgs": _quadratic("smooth_spectral", lambda s: ReweightedLBFGS()),
     # It leads only where its linear system has an exact inverse.
