@@ -54,7 +54,7 @@ def _of_piece(
     X, length = rows.X, _checked_length(rows)
     is_large = X.size * predictor.schema.width >= _WORTH_FLOAT32
     if X.dtype == np.float32 and is_large and length < np.inf and method != "transform":
-        errors = _ROUNDING_UNIT * length * predictor.gains
+        errors = _ROUNDING_UNIT * (length * predictor.gains + np.abs(predictor.b))
         if predictor.schema.kind == "numbers":
             amounts = predictor.in_float32.predict(rows)
             sizes = np.abs(amounts[:_ROWS_FOR_SIZE]).mean(axis=0)

@@ -1,5 +1,6 @@
 """A fitted linear model as a function of rows, small and picklable so that workers can apply it."""
 
+import operator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
 from numbers import Integral
@@ -90,9 +91,7 @@ class Predictor:
             return scores
         if self.schema.tasks is not None:
             return self._scores_by_task(rows)
-        scores = rows.X
-        for factor in self.factors:
-            scores = scores @ factor
+        scores = self._product(rows)
         return np.add(scores, self.b, out=scores if scores.dtype == float else None)
 
     def decision_function(self, rows: Rows) -> np.ndarray:
@@ -143,6 +142,9 @@ class Predictor:
         W = dense(self.W)
         return W[:, 1] - W[:, 0]
 
+    def _product(self, rows: Rows) -> np.ndarray:
+        return reduce(operator.matmul, self.factors, rows.X)
+
     def _scores_by_task(self, rows: Rows) -> np.ndarray:
         schema = self.schema
         order, blank = np.arange(rows.count), np.zeros((rows.count, 0))
@@ -162,7 +164,12 @@ class Predictor:
         return scores
 
     def _decide(self, rows: Rows) -> np.ndarray:
-        schema, scores = self.schema, self.decision_function(rows)
+        schema = self.schema
+        if schema.classes is not None and schema.tasks is None and not self.is_binary:
+            scores = self._product(rows)  # To find the best, float32 scores need not be widened.
+            scores += self.b.astype(scores.dtype, copy=False)
+        else:
+            scores = self.decision_function(rows)
         if schema.classes is not None:
             return schema.classes.take(scores > 0 if self.is_binary else scores.argmax(axis=1))
         if schema.kind == "labels":

@@ -96,6 +96,11 @@ def test_float32_rows_get_the_probabilities_of_float64(width, rank, form):
     found = model.predict_proba(form(X))
     assert found.dtype == float
     assert_same(found, expected, rtol=1e-4)
+    model.intercept_ += 1e7
+    for offset in (0, 1e7):
+        model.intercept_ -= offset
+        chosen = expected[np.arange(len(X)), model.predict(form(X))]
+        assert_same(chosen, expected.max(axis=1), rtol=1e-4)
 
 
 @pytest.mark.parametrize(
