@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-import psutil
 from scipy import sparse
 
 from dtrace._data.cells import listed
 from dtrace._data.columns import Column, Piece
 from dtrace._data.errors import DataError, StoreError
 from dtrace._data.hdf5 import Hdf5Node
+from dtrace._data.limits import available_memory
 from dtrace._data.manifest import digest
 from dtrace._data.memory import check_csr, memory_column
 from dtrace._data.nodes import guarded, is_array, is_in_memory, locate, witness
@@ -106,6 +106,9 @@ class _Sparse:
             check_csr(indices, indptr, self.width, f"The matrix of {self.indices}")
         except DataError as error:
             raise StoreError(str(error)) from None
+        if self.width <= np.iinfo(np.int32).max:
+            # A large atlas has 64-bit indices, which would take half as much cache again.
+            indices = indices.astype(np.int32, copy=False)
         return csr_view(self.data.read(first, last), indices, indptr, self.width)
 
 
@@ -217,7 +220,7 @@ def _load_by_columns(group: Hdf5Node) -> Any:
     arrays = [child(group, key) for key in ("data", "indices", "indptr")]
     size = sum(array.shape[0] * array.dtype.itemsize for array in arrays)
     problem = f"{group} is stored by columns (CSC), so it cannot be read a few rows at a time"
-    if size > _SHARE_FOR_CSC * psutil.virtual_memory().available:
+    if size > _SHARE_FOR_CSC * available_memory():
         raise StoreError(f"{problem}, and it is too large to load. Save it as CSR.")
     warnings.warn(f"{problem}: all {size / 1e6:,.0f} MB of it are loaded.", stacklevel=2)
     parts = tuple(array.read(0, array.shape[0]) for array in arrays)

@@ -88,6 +88,17 @@ def test_a_backed_matrix_is_read_by_rows(file):
     assert_array_equal(read_all(dataset).X, np.sqrt(COUNTS))
 
 
+def test_indices_of_64_bits_are_kept_in_32(tmp_path):
+    X = sparse.csr_matrix(COUNTS)
+    X.indices, X.indptr = X.indices.astype("i8"), X.indptr.astype("i8")
+    anndata.AnnData(X).write_h5ad(tmp_path / "a.h5ad")
+    with h5py.File(tmp_path / "a.h5ad") as file:
+        assert file["X/indices"].dtype == "i8"
+    (part,) = as_dataset(open_dataset(tmp_path / "a.h5ad"), chunk_rows=60)._parts
+    assert part.load().X.indices.dtype == "i4"
+    assert_array_equal(part.load().X.toarray(), COUNTS)
+
+
 def test_an_h5py_dataset_is_not_loaded_whole(tmp_path):
     values = np.arange(2_000_000.0).reshape(-1, 100)
     with h5py.File(tmp_path / "a.h5", "w") as file:
