@@ -54,7 +54,7 @@ class Cells(ABC):
             others += [name for name in ("X", "raw") if name in self.keys("")]
             raise StoreError(
                 f"{self.name} has no {layer!r} to use as X: it holds {listed(others)}. "
-                "Choose one as the layer."
+                "Choose one with layer= in open_dataset, or --layer in a command."
             )
         return found
 

@@ -202,7 +202,8 @@ class EncodedColumn(Column):
                 "Save it as CSR, or load it and pass the matrix itself."
             )
         raise StoreError(
-            f"{locate(group)} is a group, not an array: it holds {listed(group.keys())}."
+            f"{locate(group)} is a group, not an array: it holds {listed(group.keys())}. "
+            "Pass one of those, or open the group with dtrace.open_dataset."
         )
 
 

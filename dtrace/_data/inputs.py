@@ -11,8 +11,9 @@ from dtrace._data import polars_frames
 from dtrace._data.cells import Cells, LiveCells, is_anndata
 from dtrace._data.columns import Column
 from dtrace._data.dataset import Dataset
+from dtrace._data.embedded import unnested
 from dtrace._data.errors import DataError, NotNumericError
-from dtrace._data.memory import memory_column
+from dtrace._data.memory import memory_column, not_understood
 from dtrace._data.names import column_labels
 from dtrace._data.rows import Form
 from dtrace._data.splitting import check_chunk_rows
@@ -115,6 +116,8 @@ def _lone_column(values: Any, name: str) -> Column:
 
 def _as_columns(arrays: dict[str, Any]) -> dict[str, Column]:
     collected = polars_frames.unpacked(arrays)
+    if (matrix := unnested(arrays.get("X"))) is not None:
+        collected["X"] = matrix
     arrays = arrays | {name: values for name, (values, _) in collected.items()}
     labels = {name: column_labels(each) for name, each in arrays.items() if name in ("X", "y")}
     labels |= {name: names for name, (_, names) in collected.items() if names is not None}
@@ -155,7 +158,7 @@ def _as_column(values: Any, name: str) -> Column:
     if isinstance(values, Dataset):
         raise TypeError(f"A Dataset can only be passed as X, not as {name}.")
     if hasattr(type(values), "__dask_graph__"):
-        raise TypeError(f"{name} must be an array or a data frame, not {type(values).__name__}.")
+        raise TypeError(not_understood(values, name))
     if is_zarr(values) or is_h5py(values):
         from dtrace._data.encodings import node_column
         from dtrace._data.nodes import portable

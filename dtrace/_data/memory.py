@@ -199,9 +199,9 @@ def _as_array(values: Any, name: str) -> np.ndarray:
     except ValueError as error:
         raise DataError(f"{name} is not a rectangular array: {error}") from None
     except (TypeError, RuntimeError, NotImplementedError) as error:
-        raise TypeError(f"{_not_understood(values, name)} Converting it gave: {error}") from None
+        raise TypeError(f"{not_understood(values, name)} Converting it gave: {error}") from None
     if array.dtype.kind == "O" and not array.ndim and not isinstance(array.item(), numbers.Number):
-        raise TypeError(_not_understood(values, name))
+        raise TypeError(not_understood(values, name))
     if array.dtype.kind in "US" and isinstance(values, list | tuple):
         # NumPy would turn the 1 or the NaN in a list of text into "1" or "nan".
         objects = np.array(values, dtype=object)
@@ -210,13 +210,15 @@ def _as_array(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def _not_understood(values: Any, name: str) -> str:
+def not_understood(values: Any, name: str) -> str:
     kind = type(values)
     package = kind.__module__.partition(".")[0]
     if isinstance(values, Mapping):
         remedy = "Pass one of its arrays, or a pandas.DataFrame of them all"
     elif isinstance(values, Iterator):
         remedy = "Training reads the rows many times, so pass a list, or save them to a file"
+    elif (package, kind.__name__) == ("anndata", "Raw"):
+        remedy = 'Pass dtrace.open_dataset(adata, layer="raw")'
     elif package == "pyarrow":
         remedy = "Pass a pyarrow.Table, or dask.dataframe.read_parquet(path) for large files"
     else:

@@ -46,6 +46,8 @@ def _compare(what: str, names: np.ndarray | None, given: np.ndarray | None) -> N
     if not unseen and not missing:
         moved = [f"{a} where {b} was" for a, b in zip(given, names, strict=False) if a != b]
         message += f"{subject} must be in the same order as they were in fit.\n" + _listed(moved)
+    if what == "feature":
+        message += "To match them by name, pass model.align(X)."
     raise ValueError(message)
 
 

@@ -3,10 +3,12 @@
 import dask.array as da
 import ml_dtypes
 import numpy as np
+import pandas as pd
 import polars as pl
 import pyarrow.dataset
 import pytest
 import sparse as pydata
+import xarray
 from numpy.testing import assert_array_equal
 
 from dtrace._data import DataError, as_dataset, write_dataset
@@ -52,6 +54,37 @@ def test_a_column_of_embeddings_is_several_features(is_lazy, kind):
 
 
 @pytest.mark.parametrize(
+    "wrap",
+    [
+        pd.DataFrame,
+        pyarrow.table,
+        lambda columns: pd.DataFrame(columns | {"v": X.astype("f4").tolist()}),
+        lambda columns: pyarrow.table(columns).to_pandas(types_mapper=pd.ArrowDtype),
+    ],
+)
+def test_embeddings_in_pandas_and_arrow_are_several_features(wrap):
+    dataset = as_dataset(wrap({"v": list(X.astype("f4")), "new": X[:, 0] > 0}))
+    assert list(dataset.feature_names) == ["v.0", "v.1", "v.2", "v.3", "new"]
+    assert_array_equal(read_all(dataset).X, np.c_[X, X[:, 0] > 0].astype("f4"))
+    assert_array_equal(read_all(as_dataset(pd.Series(list(X)))).X, X)
+
+
+@pytest.mark.parametrize("wrap", [pd.DataFrame, pyarrow.table])
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"v": [[1.0, 2.0], [1.0]]}, "'v' of X has no list of 2 values at row 1"),
+        ({"v": [[1.0], None]}, "'v' of X has no list of 1 values at row 1"),
+        ({"v": [[1.0], [None]]}, "NaN .* at row 1"),
+        ({"v": [[1.0], [2.0]], "code": ["1", "2"]}, "'code' of X does not hold numbers"),
+    ],
+)
+def test_a_bad_column_beside_embeddings_is_named(wrap, columns, message):
+    with pytest.raises(DataError, match=message):
+        read_all(as_dataset(wrap(columns)))
+
+
+@pytest.mark.parametrize(
     ("column", "message"),
     [
         (["a", "b"], "'v' of X holds String"),
@@ -70,6 +103,7 @@ def test_a_bad_lazy_column_is_named(column, message):
     [
         ({"a": [1, 2]}, "type dict.*DataFrame"),
         ((row for row in X), "type generator.*list"),
+        (xarray.Dataset(), "type xarray.Dataset.*one of its arrays"),
         (object(), "type object.*NumPy array"),
         (pyarrow.dataset.dataset(pyarrow.table({"a": [1]})), "pyarrow.InMemoryDataset.*Table"),
     ],
