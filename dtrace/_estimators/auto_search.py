@@ -85,7 +85,7 @@ class AutoSearch:
         alpha = training.remember("first alpha", self._first_alpha)
         if training.plan.wide:
             first = Candidate(alpha, ridge_weight=inf).stronger(0)
-            peak = tuning.climb(by_loss, first.stronger, first, "line 1 of 1")
+            peak = tuning.climb(by_loss, first.stronger, first, "step 1 of 1 (low rank)")
             by_loss.losses([peak.vertex], peak.best, "refining")
         else:
             n_tasks = len(schema.offsets) - 1
@@ -137,4 +137,4 @@ class AutoSearch:
         alpha_max = training.remember("alpha_max", lambda: training.alpha_max(risk, penalty))
         stage = f"refit of {chosen.penalty} at alpha {chosen.alpha:g}, score {trial.merit[0]:.4g}"
         (fit,) = training.solve(risk, penalty, [chosen.alpha], alpha_max, stage=stage, start=start)
-        return replace(fit, predictor=calibration.scaled(fit.predictor, trial.scale))
+        return calibration.scaled(fit, trial.scale)

@@ -143,13 +143,7 @@ class Trials:
     def _judge(self, new: list[Candidate], fits: dict[int, list[Fit]], guess: float) -> list[Trial]:
         rows: Any = self._held_out
         scales = self._calibrate(fits, np.full(len(new), guess))
-        fits = {
-            split: [
-                replace(fit, predictor=calibration.scaled(fit.predictor, scale))
-                for fit, scale in zip(each, scales, strict=True)
-            ]
-            for split, each in fits.items()
-        }
+        fits = {split: [*map(calibration.scaled, each, scales)] for split, each in fits.items()}
         scores, baselines = losses, null_losses = self._loss(rows, rows.folds, fits)
         if self._scoring.name != self._loss.name:
             scores, baselines = self._scoring(rows, rows.folds, fits)

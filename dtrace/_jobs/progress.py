@@ -62,12 +62,16 @@ class _Throttled:
     def __init__(self, write: Callable[[str], None]) -> None:
         self._write = write
         self._count, self._next, self._held = 0, 0.0, ""
+        self._labels = {""}
 
     def __call__(self, label: str, record: Record) -> None:
         _log(label, record)
-        self._count, self._held = self._count + 1, describe(label, record)
-        if self._count <= FIRST_LINES or record.seconds >= self._next:
-            self._next = record.seconds + 1
+        self._held = describe(label, record)
+        # A search's fits take turns, so only the first line of each stage is news.
+        is_news = not label or label not in self._labels
+        self._labels.add(label)
+        if (is_news and self._count < FIRST_LINES) or record.seconds >= self._next:
+            self._count, self._next = self._count + 1, record.seconds + 1
             self.flush()
 
     def flush(self) -> None:

@@ -88,18 +88,17 @@ class Peak(NamedTuple):
 
 def search(evaluator: Evaluator, start: Candidate, *, common: bool, low_rank: bool) -> None:
     """Try candidates from `start` on, until the best is known."""
-    lines = 1 + 3 * common + len(KNEES) * low_rank
-    stages = (f"line {number} of at most {lines}" for number in range(1, lines + 1))
+    names = ["ridge"] + ["common model"] * 2 * common + ["low rank"] * len(KNEES) * low_rank
+    stages = (f"step {i} of at most {len(names)} ({name})" for i, name in enumerate(names, 1))
     follow = partial(climb, evaluator)
 
-    evaluator.losses([start], start, f"line 1 of at most {lines}")
-    peak = follow(start.stronger, start, next(stages))
+    evaluator.losses([start], start, stage := next(stages))
+    peak = follow(start.stronger, start, stage)
     if common:
         # With the common model taking its share, less is left for each task.
         shared = replace(peak.vertex, common_weight=1.0).with_stronger_deviations(1)
         found = follow(shared.with_stronger_deviations, peak.best, next(stages))
         found = follow(found.best.with_stronger_common, found.best, next(stages))
-        found = follow(found.best.stronger, found.best, next(stages))
         peak = min(peak, found, key=lambda each: each.promised)
 
     ridge, sizes = peak.vertex, evaluator.sizes(peak.best)

@@ -8,19 +8,25 @@ from scipy.special import expit
 from dtrace._data import Rows
 from dtrace._linalg import LowRank
 from dtrace._models import metrics
+from dtrace._models.fit import Fit
 from dtrace._models.predictor import Predictor
 
 # A target this far behind has a probability that rounds to zero, as when its class is absent from
 # the training rows. Its loss says nothing of the scale, yet would outweigh all others.
 HOPELESS = 36.0
+# No frequency in real data has log odds this large.
+CERTAIN = 30.0
 # Beyond this, exp gives denormal numbers, which are slow.
 FAR_BEHIND = 60.0
 
 
-def scaled(predictor: Predictor, scale: float) -> Predictor:
-    W = predictor.W
+def scaled(fit: Fit, scale: float) -> Fit:
+    """The intercept of a class or label that is never, or always, true stands for infinity."""
+    assert fit.training is not None
+    W, b = fit.predictor.W, fit.predictor.b
     W = LowRank(W.left, W.right * scale) if isinstance(W, LowRank) else W * scale
-    return replace(predictor, W=W, b=predictor.b * scale)
+    b = np.where(np.abs(fit.training.baseline) < CERTAIN, b * scale, b)
+    return replace(fit, predictor=replace(fit.predictor, W=W, b=b))
 
 
 def measure(predictor: Predictor, scale: float, rows: Rows) -> np.ndarray:

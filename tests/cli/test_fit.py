@@ -225,3 +225,24 @@ def test_features_of_very_different_scales_get_a_note(run, scale, noted):
     fit = ["fit", "rows.csv", "--target", "y", "-o", "model", "--overwrite"]
     assert ("consider --standardize" in run(*fit).err) == noted
     assert "--standardize" not in run(*fit, "--standardize").err
+
+
+def test_penalty_auto_needs_no_other_flag(run, shop):
+    fit = run("fit", shop.csv, *shop.flags, "--penalty", "auto", "-o", "model", "--json")
+    expected = dtrace.LogisticRegressionCV(penalty="auto").fit(shop.X, shop.frame["product"])
+    assert fit.json["cv_score"] == pytest.approx(expected.best_score_, rel=5e-3)
+    assert fit.json["cv_scale"] == dtrace.load("model").scale_
+    flags = [shop.csv, *shop.flags, "--penalty", "auto", "-o", "other"]
+    assert "takes no --alpha" in run("fit", *flags, "--alpha", "1", status=1).err
+    assert "is for fit" in run("path", *flags, status=1).err
+
+
+def test_gaps_in_the_targets_and_a_common_model(run, shop):
+    frame = shop.frame[["age", "visits", "spend"]].assign(other=shop.frame["age"] ** 2)
+    frame.to_csv("gaps.csv", index=False)
+    flags = ["--target", "spend,other", "--regression", "--missing-targets", "ignore"]
+    run("import", "gaps.csv", *flags, "-o", "gaps.zarr")
+    run("fit", "gaps.zarr", "--penalty", "l2", "--common-weight", "2", "-o", "model")
+    penalty = dtrace.penalties.CommonPlus("l2", 2)
+    expected = dtrace.LinearRegression(penalty=penalty, missing_targets="ignore")
+    assert_same_fit("model", expected.fit(frame[["age", "visits"]], frame[["spend", "other"]]))

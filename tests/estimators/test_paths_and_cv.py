@@ -166,3 +166,18 @@ def test_groups_are_not_ignored_beside_a_validation_set():
     X, y = np.eye(4), np.arange(4.0)
     with pytest.raises(ValueError, match="groups is for a splitter"):
         dtrace.LinearRegressionCV().fit(X, y, groups=[0, 0, 1, 1], validation=(X, y))
+
+
+@pytest.mark.parametrize(("alphas", "end"), [([0.5, 0.3], "smallest"), ([1e-2, 1e-3], "largest")])
+def test_a_best_alpha_at_the_end_of_the_grid_is_pointed_out(alphas, end):
+    case = make_case("squared", n=30, d=20)
+    with pytest.warns(match=f"is the {end} that was tried"):
+        searcher(case, alphas=alphas, tol=1e-4).fit(case.X, case.y)
+
+
+def test_folds_share_their_passes(tmp_path):
+    case = make_case()
+    shared = searcher(case, cv=4, tol=1e-4).fit(case.X, case.y)
+    in_turn = searcher(case, cv=4, tol=1e-4, checkpoint=tmp_path).fit(case.X, case.y)
+    np.testing.assert_allclose(shared.scores_, in_turn.scores_, rtol=1e-3)
+    assert shared.result_.passes < 0.6 * in_turn.result_.passes
