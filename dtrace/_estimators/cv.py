@@ -11,7 +11,7 @@ from dtrace.penalties import Penalty
 
 
 class LogisticRegressionCV(Classifier, AlphaSearch):
-    """`LogisticRegression` with alpha chosen on held-out rows, out of core.
+    """`LogisticRegression` with alpha, or the penalty too, chosen on held-out rows, out of core.
 
     Folds are masks on the rows, so the data is never copied. The parameters that are not listed
     are those of `LogisticRegression`.
@@ -28,13 +28,17 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
         "mean_average_precision" for labels. Any other gathers each test fold in memory.
     one_standard_error : bool
         Take the largest alpha whose mean score is within one standard error of the best.
-    penalty : str, Penalty, or a list of them
-        With a list, the penalty is chosen too.
+    penalty : "auto", str, Penalty, or a list of them
+        With a list, the penalty is chosen too. "auto" searches from ridge to the trace norm for the
+        model that predicts best, with no grid, and calibrates its probabilities. With many rows it
+        uses only some of the folds.
 
     Attributes
     ----------
     alpha_, penalty_, best_score_
         What was chosen, and its mean held-out score by the metric `scoring_`.
+    scale_ : float
+        The factor by which "auto" multiplied `coef_` and `intercept_` to calibrate them, else 1.
     baseline_score_ : float
         The held-out score of a model that ignores the features.
     task_results_ : dict
@@ -48,7 +52,7 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
     cv_results_ : dict
         Every candidate's scores, ready for `pandas.DataFrame`.
     result_ : dtrace.Result
-        That of the final fit, with the passes of the whole search.
+        That of the final fit before `scale_`, with the passes of the whole search.
     """
 
     def __init__(
