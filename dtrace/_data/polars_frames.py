@@ -25,7 +25,7 @@ def unpacked(arrays: dict[str, Any]) -> dict[str, Named]:
     X: Any = arrays.get("X")
     if "X" in queries:
         if not hasattr(X, "sink_batches"):
-            raise TypeError("A LazyFrame needs polars 1.34 or later. Upgrade, or pass X.collect().")
+            raise TypeError("A LazyFrame needs polars 1.35 or later. Upgrade, or pass X.collect().")
         spool = _Spool(X.collect_schema())
         queries["X"] = X.sink_batches(spool.append, lazy=True)
     elif isinstance(X, polars.DataFrame | polars.Series):

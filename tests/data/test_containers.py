@@ -88,7 +88,7 @@ def test_a_bad_column_beside_embeddings_is_named(wrap, columns, message):
     ("column", "message"),
     [
         (["a", "b"], "'v' of X holds String"),
-        ([[1.0, 2.0], [1.0]], "'v' of X has 1 values at row 1"),
+        ([[1.0, 2.0], [1.0]], "'v' of X has 1 values at row 1|lists in X change length at row 1"),
         ([1.0, None], "NaN .* at row 1"),
         (pl.Series([], dtype=pl.Float32), "no rows"),
     ],
