@@ -30,7 +30,7 @@ _STATE = "state.npz"
 # Steps that need no pass, as on a Gram matrix, are saved this often.
 _IDLE_SECONDS = 5.0
 # What follows from the memory at hand, once the data and the settings are the same.
-_SET_BY_MEMORY = {"the model's form", "the use of a sample"}
+_SET_BY_MEMORY = {"the model's form"}
 _MODULES = ("dtrace._solvers.", "dtrace._risks.", "dtrace._linalg.", "dtrace.penalties.")
 # Classes that only earlier versions name. Every evaluation of version 1 holds a Tally.
 _RETIRED = {"Tally"}
@@ -45,7 +45,7 @@ class Checkpoint:
         self._finished: dict[str, Any] = {}
         self._stage, self._progress, self._generation = "", None, 0
         self._waiting: list[dict[str, Any]] = []
-        self._written, self._due = 0, 0.0
+        self._written, self._due, self._saved_at = 0, 0.0, 0
         self._risk: Risk | None = None
         if _STATE in self._names():
             self._load()
@@ -64,7 +64,7 @@ class Checkpoint:
         return self._progress if stage == self._stage else None
 
     def reached(self, stage: str, progress: Progress) -> None:
-        passed = self._written > 0 or stage != self._stage
+        passed = self._meter.passes > self._saved_at or self._written > 0 or stage != self._stage
         if progress is not self._progress and (passed or time.monotonic() > self._due):
             self._save(stage, progress)
 
@@ -132,6 +132,7 @@ class Checkpoint:
         archive.write(self._file(_STATE), KIND, VERSION, state, _pack)
         self._stage, self._progress, self._generation = stage, progress, self._generation + 1
         self._waiting, self._written, self._due = [], 0, time.monotonic() + _IDLE_SECONDS
+        self._saved_at = self._meter.passes
         for name in self._names():
             if name.startswith(("pass-", f"{_STATE}.")):
                 self._folder.remove(name)
@@ -189,7 +190,9 @@ def _pack(node: Any) -> tuple[str, Any]:
         return "LazyGradient", {"point": node.point}
     if isinstance(node, LossSums):
         return "LossSums", node._asdict()
-    return type(node).__name__, {f.name: getattr(node, f.name) for f in dataclasses.fields(node)}
+    # A field that is not compared is a cache, which its owner can fill again.
+    names = [field.name for field in dataclasses.fields(node) if field.compare]
+    return type(node).__name__, {name: getattr(node, name) for name in names}
 
 
 def _classes() -> dict[str, Any]:

@@ -48,6 +48,8 @@ T = TypeVar("T")
 DataRisk = EmpiricalRisk | GramRisk
 # At the default alpha_ratio, a gauge leaves this share of the gradient at W = 0.
 USUAL_GRADIENT = 0.01
+# With a gradient this noisy, a fit starts in float64. Otherwise the loop sees when it needs that.
+NOISY = 1e-3
 # A gradient this small beside the products that it sums is a few dozen roundings of zero.
 NEGLIGIBLE = 1e-14
 # The intercept of a class without rows is about -60, and no other comes near it.
@@ -124,7 +126,6 @@ class Training:
             choose(parameters["solver"], setting)
         self.meter.rounds = self.engine.rounds
         if parameters["checkpoint"] is not None:
-            job = job | {"the use of a sample": self.source.sampled}
             settings = {name: each for name, each in parameters.items() if name != "unseen_tasks"}
             described = planning.describe(settings | job, self.dataset, self._penalties, plan)
             self._checkpoint = Checkpoint(parameters["checkpoint"], described, self.meter)
@@ -288,7 +289,7 @@ class Training:
     ) -> list[Problem]:
         bound, radius = self._bind(penalty, risk), self.parameters.get("radius")
         alphas = [float(alpha) / self._unit(risk) for alpha in alphas]
-        is_noisy = risk.gradient_error > tol * _gradient_scale(risk, bound, alphas)
+        is_noisy = risk.gradient_error > NOISY * _gradient_scale(risk, bound, alphas)
         if is_noisy or tol < 50 * risk.epsilon:
             risk.use_double()
         return [Problem(risk, bound, alpha, tol, radius) for alpha in alphas]
@@ -394,7 +395,7 @@ class Training:
             capabilities_of(penalty),
             (self.dataset.n_features, self.plan.schema.n_columns),
             gram=self.plan.gram,
-            sampled=self.source.sampled,
+            sketched=self.source.sketched,
             wide=self.plan.wide,
             by_task=bool(by_task),
             constrained=self.parameters.get("radius") is not None,

@@ -1,12 +1,18 @@
 """Linear algebra that knows nothing of losses, penalties or data."""
 
-from dtrace._linalg.covariance import Covariance, DiagonalCovariance, SpectralCovariance
+from dtrace._linalg.covariance import (
+    Covariance,
+    DiagonalCovariance,
+    FactorCovariance,
+    SpectralCovariance,
+)
 from dtrace._linalg.matrices import LowRank, Matrix, as_low_rank, dense, inner, rank, svd
 from dtrace._linalg.spectral import Operator, lanczos_pair, leading_pairs, spectral_norm
 
 __all__ = [
     "Covariance",
     "DiagonalCovariance",
+    "FactorCovariance",
     "LowRank",
     "Matrix",
     "Operator",

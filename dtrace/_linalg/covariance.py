@@ -1,10 +1,13 @@
-"""Approximations of the feature covariance C that are cheap to apply and to invert."""
+"""Approximations of a covariance C that are cheap to apply and to invert."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+
+Map = Callable[[np.ndarray], np.ndarray]
 
 
 class Covariance(Protocol):
@@ -15,22 +18,35 @@ class Covariance(Protocol):
     def largest(self) -> float:
         """The largest eigenvalue."""
 
+    def astype(self, dtype: Any) -> "Covariance":
+        """The same, with its products in this precision."""
+
     def __matmul__(self, block: np.ndarray) -> np.ndarray: ...
 
     def rows(self, index: np.ndarray) -> np.ndarray:
         """C[index], dense."""
 
+    def inverse(self, scales: np.ndarray, shift: float) -> Map:
+        """What applies the inverse of (scales[j] C + shift I) to each column j of a block."""
+
     def solve(self, block: np.ndarray, scales: np.ndarray, shift: float) -> np.ndarray:
-        """Apply the inverse of (scales[j] C + shift I) to each column j of the block."""
+        return self.inverse(scales, shift)(block)
 
 
 @dataclass(frozen=True)
-class DiagonalCovariance:
-    diagonal: np.ndarray
+class DiagonalCovariance(Covariance):
+    variances: np.ndarray
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return self.variances
 
     @property
     def largest(self) -> float:
         return float(self.diagonal.max())
+
+    def astype(self, dtype: Any) -> Covariance:
+        return DiagonalCovariance(self.diagonal.astype(dtype, copy=False))
 
     def __matmul__(self, block: np.ndarray) -> np.ndarray:
         return self.diagonal[:, None] * block
@@ -40,25 +56,34 @@ class DiagonalCovariance:
         rows[np.arange(len(index)), index] = self.diagonal[index]
         return rows
 
-    def solve(self, block: np.ndarray, scales: np.ndarray, shift: float) -> np.ndarray:
-        return block / (np.outer(self.diagonal, scales) + shift)
+    def inverse(self, scales: np.ndarray, shift: float) -> Map:
+        return _reciprocals(self.diagonal, scales, shift).__mul__
 
 
-class SpectralCovariance:
+@dataclass(frozen=True)
+class SpectralCovariance(Covariance):
     """Known eigenpairs, and the eigenvalue `floor` in every other direction."""
 
-    def __init__(self, vectors: np.ndarray, values: np.ndarray, floor: float = 0.0) -> None:
-        self.vectors, self.values, self.floor = vectors, np.maximum(values, floor), floor
-        self.complete = vectors.shape[0] == vectors.shape[1]
+    vectors: np.ndarray
+    values: np.ndarray
+    floor: float = 0.0
+    _twins: dict[Any, Covariance] = field(default_factory=dict, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", np.maximum(self.values, float(self.floor)))
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> "SpectralCovariance":
         values, vectors = np.linalg.eigh(matrix)
         return cls(vectors, values)
 
+    @property
+    def complete(self) -> bool:
+        return self.vectors.shape[0] == self.vectors.shape[1]
+
     @cached_property
     def _excess(self) -> np.ndarray:
-        return self.vectors * (self.values - self.floor)
+        return self.vectors * (self.values - float(self.floor))
 
     @cached_property
     def _matrix(self) -> np.ndarray:
@@ -72,20 +97,99 @@ class SpectralCovariance:
     def largest(self) -> float:
         return float(self.values.max())
 
+    def astype(self, dtype: Any) -> Covariance:
+        if self.vectors.dtype == dtype:
+            return self
+        if dtype not in self._twins:
+            vectors, values = self.vectors.astype(dtype), self.values.astype(dtype)
+            self._twins[dtype] = SpectralCovariance(vectors, values, self.floor)
+        return self._twins[dtype]
+
     def __matmul__(self, block: np.ndarray) -> np.ndarray:
         if self.complete:
             return self._matrix @ block
-        return self._excess @ (self.vectors.T @ block) + self.floor * block
+        return self._excess @ (self.vectors.T @ block) + float(self.floor) * block
 
     def rows(self, index: np.ndarray) -> np.ndarray:
         rows = self._excess[index] @ self.vectors.T
         rows[np.arange(len(index)), index] += self.floor
         return rows
 
-    def solve(self, block: np.ndarray, scales: np.ndarray, shift: float) -> np.ndarray:
-        inside = self.vectors.T @ block
-        solved = inside / (np.outer(self.values, scales) + shift)
+    def inverse(self, scales: np.ndarray, shift: float) -> Map:
+        vectors, inside = self.vectors, _reciprocals(self.values, scales, shift)
         if self.complete:
-            return self.vectors @ solved
-        outside = self.floor * scales + shift
-        return self.vectors @ (solved - inside / outside) + block / outside
+            return lambda block: vectors @ (inside * (vectors.T @ block))
+        outside = _reciprocals(np.array([self.floor], vectors.dtype), scales, shift)
+        inside -= outside
+        return lambda block: vectors @ (inside * (vectors.T @ block)) + outside * block
+
+
+@dataclass(frozen=True)
+class FactorCovariance(Covariance):
+    """diag(`unique`) + L L', for the `loadings` L of a few factors."""
+
+    unique: np.ndarray
+    loadings: np.ndarray
+    _twins: dict[Any, Covariance] = field(default_factory=dict, repr=False, compare=False)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        return self.unique + np.einsum("ij,ij->i", self.loadings, self.loadings)
+
+    @cached_property
+    def largest(self) -> float:
+        """A bound, which is within a factor of 2."""
+        common = np.linalg.eigvalsh(self.loadings.T @ self.loadings).max(initial=0)
+        return float(self.unique.max() + common)
+
+    def astype(self, dtype: Any) -> Covariance:
+        if self.unique.dtype == dtype:
+            return self
+        if dtype not in self._twins:
+            arrays = self.unique.astype(dtype), self.loadings.astype(dtype)
+            self._twins[dtype] = FactorCovariance(*arrays)
+        return self._twins[dtype]
+
+    def __matmul__(self, block: np.ndarray) -> np.ndarray:
+        product = self.loadings @ (self.loadings.T @ block)
+        product += self.unique[:, None] * block
+        return product
+
+    def rows(self, index: np.ndarray) -> np.ndarray:
+        rows = self.loadings[index] @ self.loadings.T
+        rows[np.arange(len(index)), index] += self.unique[index]
+        return rows
+
+    def inverse(self, scales: np.ndarray, shift: float) -> Map:
+        return self.inverse_with(_reciprocals(self.unique, scales, shift), scales)
+
+    def inverse_with(self, reciprocals: np.ndarray, scales: np.ndarray) -> Map:
+        """What applies the inverse of diag(1 / reciprocals[:, j]) + scales[j] L L' to column j.
+
+        By the Woodbury identity, that takes one system as small as the factors for each column.
+        """
+        L, count = self.loadings, self.loadings.shape[1]
+        inner = np.empty((len(scales), count, count))
+        for factor in range(count):
+            row = reciprocals.T @ (L[:, factor:] * L[:, factor, None])
+            inner[:, factor, factor:] = inner[:, factor:, factor] = row
+        # The identity subtracts nearly equal terms. This keeps their difference above rounding.
+        inner *= 1 + 100 * np.finfo(L.dtype).eps
+        scales = scales[:, None, None]
+        cores = np.linalg.inv(np.eye(count) + scales * inner) * scales
+
+        def apply(block: np.ndarray) -> np.ndarray:
+            weights = np.einsum("jab,bj->aj", cores, L.T @ (reciprocals * block))
+            solved = L @ -weights.astype(L.dtype)
+            solved = solved.astype(np.result_type(solved, block), copy=False)
+            solved += block
+            solved *= reciprocals
+            return solved
+
+        return apply
+
+
+def _reciprocals(values: np.ndarray, scales: np.ndarray, shift: float) -> np.ndarray:
+    found = np.outer(values, scales.astype(values.dtype, copy=False))
+    found += shift
+    return np.reciprocal(found, out=found)

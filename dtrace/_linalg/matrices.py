@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +10,9 @@ import scipy.linalg
 LARGE_FACTOR = 20_000
 # A Gram matrix with at most this condition number loses three digits of sixteen.
 WELL_CONDITIONED = 1e3
+
+
+CACHE_LINE = 64
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,14 @@ def svd(W: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def rank(W: Matrix) -> int:
+    if isinstance(W, np.ndarray) and W.size >= LARGE_FACTOR and W.dtype == np.float64:
+        # The Gram matrix takes a tenth of the time, and leaves only the smallest values in doubt.
+        tall = W if len(W) >= W.shape[1] else W.T
+        squares, vectors = np.linalg.eigh(tall.T @ tall)
+        rounding = len(squares) * np.finfo(float).eps
+        doubtful = squares <= rounding * squares[-1]
+        if np.linalg.norm(tall @ vectors[:, doubtful]) <= rounding * np.sqrt(abs(squares[-1])):
+            return int(np.count_nonzero(~doubtful))
     return len(svd(W)[1])
 
 
@@ -95,3 +106,11 @@ def _qr(A: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
                 return lambda P: A @ scipy.linalg.solve_triangular(R, P), R
     Q, R = np.linalg.qr(A)
     return Q.__matmul__, R
+
+
+def aligned_zeros(shape: tuple[int, int], dtype: Any, order: Any) -> np.ndarray:
+    """Zeros that start on a cache line. NumPy's may not, which halves the speed of wide loads."""
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    raw = np.zeros(size + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape, order=order)

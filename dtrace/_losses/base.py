@@ -6,10 +6,14 @@ one column a class, label or output, in either memory order, and are overwritten
 """
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from dtrace._losses.compiling import load_loops
+from dtrace._losses.divergences import Divergence, Drawn
 
 
 class LossSums(NamedTuple):
@@ -64,15 +68,35 @@ class Repair:
 class Loss(ABC):
     #: Whether the loss is half the squared distance to the targets, so a Gram matrix can sum it.
     quadratic = False
+    #: Whether a row's Hessian in its scores has anything off the diagonal.
+    couples_columns = False
+    _compiled = False
 
     @property
     def loops(self) -> Any:
-        """A module of compiled loops that do the work of several of these methods, or None."""
-        return None
+        """The module of compiled loops, if they were asked for and this process can load them."""
+        return load_loops() if self._compiled else None
 
     def compiled(self) -> "Loss":
-        """The same loss, with `loops` in every process that can load them."""
-        return self
+        """The same loss, with `loops`."""
+        twin = copy(self)
+        twin._compiled = True
+        return twin
+
+    def fused_residuals(
+        self,
+        products: np.ndarray,
+        b: np.ndarray,
+        y: np.ndarray,
+        weight: np.ndarray,
+        totals: np.ndarray,
+    ) -> LossSums | None:
+        """`evaluate`, `variance` and `subtract_targets` by one of the `loops`, or None for none.
+
+        The float32 `products` X W become the weighted residuals. Their columns' sums are added to
+        `totals[0]`, and those of the weighted variances to `totals[1]`.
+        """
+        return None
 
     @abstractmethod
     def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> LossSums:
@@ -93,6 +117,13 @@ class Loss(ABC):
     @abstractmethod
     def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, loss_sums: LossSums) -> Repair:
         """Account for the gradient g that is left in the intercept b."""
+
+    def divergence(self, drawn: Drawn, cautious: bool) -> Divergence:
+        """An estimate of the loss's rise above its tangent. A `cautious` one errs on the high side.
+
+        A loss without one is fitted by passes alone.
+        """
+        raise NotImplementedError
 
     def null_means(self, prior: Prior, fit_intercept: bool) -> np.ndarray:
         """Each column's predicted mean when W = 0."""

@@ -1,37 +1,23 @@
-"""The multinomial loss's work on a float32 block, in one visit to each row. Needs numba.
+"""The losses' work on a block, in one visit to each row. Needs numba.
 
-R comes in as the products X W with rows contiguous, and is overwritten with weighted residuals,
-whose columns are added to `sums`.
+R comes in as the float32 products X W with rows contiguous, and is overwritten with weighted
+residuals, whose columns are added to `sums`.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
-import numba
 import numpy as np
 
-from dtrace._losses.logistic import LOWEST_SCORE
+from dtrace._losses.compiling import compiled
+from dtrace._losses.logistic import LOWEST_SCORE, SURPRISE
 
-MATRIX, VECTOR, CODES = "f4[:, ::1]", "f4[::1]", "intp[::1]"
-# These let sums be vectorised. The rest of fastmath could turn a NaN into a number.
-REORDER = {"reassoc", "contract"}
 # The Taylor series of exp, from the highest power. It is exact in float32 up to log(2) / 2.
 SERIES = tuple(np.float32(1 / np.prod(range(1, power + 1))) for power in range(7, -1, -1))
+# That of artanh(z) / z in z^2, which is as exact up to z = 1 / 3.
+ARTANH_SERIES = tuple(np.float32(1 / power) for power in range(15, 0, -2))
 
 
-def _compile(*arguments: str) -> Callable[[Any], Any]:
-    def decorate(loop: Any) -> Any:
-        signature = f"({', '.join(arguments)},)"
-        options: Any = {"nogil": True, "error_model": "numpy", "fastmath": REORDER}
-        with suppress(RuntimeError, OSError):  # There may be nowhere to write the cache.
-            return numba.njit(signature, cache=True, **options)(loop)
-        return numba.njit(signature, **options)(loop)
-
-    return decorate
-
-
-@_compile("f4")
+@compiled
 def _exp(x: Any) -> Any:
     """exp(x) = 2^n exp(r) for x <= 0. Numba would call the C library, one number at a time."""
     x = np.float32(LOWEST_SCORE) if x < np.float32(LOWEST_SCORE) else x
@@ -42,8 +28,17 @@ def _exp(x: Any) -> Any:
     return series * np.int32((n + 127) << 23).view(np.float32)
 
 
-@_compile(MATRIX, VECTOR, CODES, VECTOR, VECTOR, VECTOR)
-def residuals(
+@compiled
+def _log1p(x: Any) -> Any:
+    """log(1 + x) = 2 artanh(x / (2 + x)) for x between 0 and 1."""
+    z, series = x / (np.float32(2) + x), np.float32(0)
+    for coefficient in ARTANH_SERIES:
+        series = series * z * z + coefficient
+    return np.float32(2) * z * series
+
+
+@compiled
+def softmax_residuals(
     R: np.ndarray,
     b: np.ndarray,
     y: np.ndarray,
@@ -75,28 +70,86 @@ def residuals(
     return losses
 
 
-@_compile(MATRIX, VECTOR, MATRIX, VECTOR, VECTOR)
-def hessian_products(
-    R: np.ndarray, b: np.ndarray, means: np.ndarray, weight: np.ndarray, sums: np.ndarray
-) -> float:
-    """Each row's Hessian H times its scores s. Returns the weighted sum of s'H s."""
+@compiled
+def sigmoid_residuals(
+    R: np.ndarray,
+    b: np.ndarray,
+    Y: np.ndarray,
+    weight: np.ndarray,
+    sums: np.ndarray,
+    variances: np.ndarray,
+) -> np.ndarray:
+    """The same for labels. Returns each row's four `LossSums`."""
     rows, columns = R.shape
-    squares = 0.0
+    by_row = np.empty((rows, 4))
+    zero, one, surprise = np.float32(0), np.float32(1), np.float32(SURPRISE)
     for i in range(rows):
-        mean, square, w = np.float32(0), np.float32(0), weight[i]
+        value, squares, quadratic, linear, w = zero, zero, zero, zero, weight[i]
         for k in range(columns):
-            R[i, k] += b[k]
-            mean += means[i, k] * R[i, k]
-        for k in range(columns):
-            centred = R[i, k] - mean
-            R[i, k] = w * means[i, k] * centred
+            sign = one - np.float32(2 * Y[i, k])
+            wrong = sign * (R[i, k] + b[k])  # The log odds against the row's own label.
+            small = _exp(-abs(wrong))
+            loss = _log1p(small) + (wrong if wrong > zero else zero)
+            likely = one / (one + small)
+            R[i, k] = w * sign * (likely if wrong > zero else small * likely)
             sums[k] += R[i, k]
-            square += R[i, k] * centred
-        squares += float(square)
-    return squares
+            variances[k] += w * small * likely * likely
+            odds = one / small if wrong > zero else small
+            value += loss
+            squares += loss * loss
+            quadratic += zero if loss > surprise else odds
+            linear += loss if loss > surprise else zero
+        by_row[i] = value, squares, quadratic, linear
+    return by_row
 
 
-@_compile("Array(f4, 2, 'C', readonly=True)", "f8[::1]", CODES, "f8[::1]", "f8[:, ::1]", "f8[::1]")
+@compiled
+def log_normalisers(
+    starts: np.ndarray,
+    levels: np.ndarray,
+    alone: np.ndarray,
+    rest: np.ndarray,
+    weights: np.ndarray,
+    change: np.ndarray,
+) -> float:
+    """The potential of a `LogisticDivergence`, whose derivatives replace `change`."""
+    scores, tops = levels + change, rest.copy()
+    for i in range(len(weights)):
+        entries, top = range(np.uintp(starts[i]), np.uintp(starts[i + 1])), rest[i]
+        for e in entries:
+            top = max(top, scores[e] if alone[e] == 0 else -np.inf)
+        for e in entries:
+            change[e] = scores[e] - top if alone[e] == 0 else -abs(scores[e])
+        tops[i] = top
+
+    # Rows are too short to fill a vector, so the costly functions run over all entries at once.
+    value, single = 0.0, change.itemsize == 4
+    if single:
+        for e in range(len(change)):
+            change[e] = _exp(np.float32(change[e]))
+        for e in range(len(change) if alone.any() else 0):
+            value += np.float64(alone[e] * (max(scores[e], 0) + _log1p(np.float32(change[e]))))
+    else:
+        for e in range(len(change)):
+            change[e] = np.exp(max(change[e], LOWEST_SCORE))
+            value += alone[e] * (max(scores[e], 0) + np.log1p(change[e])) if alone[e] else 0.0
+
+    for i in range(len(weights)):
+        entries = range(np.uintp(starts[i]), np.uintp(starts[i + 1]))
+        total = np.exp(rest[i] - tops[i]) if rest[i] > -np.inf else 0.0
+        for e in entries:
+            total += change[e] if alone[e] == 0 else 0.0
+        value += weights[i] * (tops[i] + np.log(total))
+        share = weights[i] / total
+        for e in entries:
+            if alone[e] == 0:
+                change[e] *= share
+            else:
+                change[e] = alone[e] * (1.0 if scores[e] > 0 else change[e]) / (1 + change[e])
+    return value
+
+
+@compiled
 def moments(
     X: np.ndarray,
     origin: np.ndarray,
@@ -112,3 +165,8 @@ def moments(
             z = X[i, j] - origin[j]
             own[j] += w * z
             squares[j] += w * z * z
+
+
+def try_out() -> None:
+    """Raise if numba cannot compile."""
+    _exp(np.float32(0))

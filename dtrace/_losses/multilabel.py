@@ -5,6 +5,7 @@ import scipy.special
 
 from dtrace._losses import logistic
 from dtrace._losses.base import Loss, LossSums, Prior, Repair
+from dtrace._losses.divergences import Divergence, Drawn, LogisticDivergence
 
 
 class MultiLabel(Loss):
@@ -13,6 +14,24 @@ class MultiLabel(Loss):
         losses = np.log1p(small) + (np.maximum(scores, 0) - y * scores)
         np.divide(np.where(scores > 0, 1, small), 1 + small, out=scores)
         return logistic.loss_sums(losses, weight)
+
+    def fused_residuals(
+        self,
+        products: np.ndarray,
+        b: np.ndarray,
+        y: np.ndarray,
+        weight: np.ndarray,
+        totals: np.ndarray,
+    ) -> LossSums:
+        labels = np.ascontiguousarray(y, np.int8)
+        by_row = self.loops.sigmoid_residuals(
+            products, b, labels, weight.astype(np.float32), *totals
+        )
+        return LossSums(*(weight @ by_row).tolist())
+
+    def divergence(self, drawn: Drawn, cautious: bool) -> Divergence:
+        alone, rest = drawn.entry_weights.astype(drawn.scores.dtype), np.zeros(len(drawn.weights))
+        return LogisticDivergence(drawn.starts, drawn.scores, alone, rest, drawn.weights)
 
     def predict(self, scores: np.ndarray) -> np.ndarray:
         return scipy.special.expit(scores)

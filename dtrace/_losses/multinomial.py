@@ -1,9 +1,5 @@
 """The multinomial logistic loss, logsumexp(scores) - scores[y], for y a vector of class codes."""
 
-import logging
-import os
-from functools import cache
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -12,13 +8,11 @@ import scipy.special
 
 from dtrace._losses import logistic
 from dtrace._losses.base import Loss, LossSums, Prior, Repair, ratio
-
-logger = logging.getLogger(__name__)
+from dtrace._losses.divergences import Divergence, Drawn, LogisticDivergence
 
 
 class Multinomial(Loss):
-    def compiled(self) -> Loss:
-        return CompiledMultinomial()
+    couples_columns = True
 
     def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> LossSums:
         scores -= scores.max(axis=1, keepdims=True)
@@ -29,6 +23,32 @@ class Multinomial(Loss):
         normaliser = scores @ np.ones(scores.shape[1], scores.dtype)
         scores *= (1 / normaliser)[:, None]
         return logistic.loss_sums(np.log(normaliser, dtype=float) - own, weight)
+
+    def fused_residuals(
+        self,
+        products: np.ndarray,
+        b: np.ndarray,
+        y: np.ndarray,
+        weight: np.ndarray,
+        totals: np.ndarray,
+    ) -> LossSums:
+        arguments = products, b, y.astype(np.intp), weight.astype(np.float32), *totals
+        return logistic.loss_sums(self.loops.softmax_residuals(*arguments), weight)
+
+    def divergence(self, drawn: Drawn, cautious: bool) -> Divergence:
+        # A class that was drawn with the chance c stands for 1 / c classes like it.
+        firsts, dtype = drawn.starts[:-1], drawn.scores.dtype
+        levels = drawn.scores - np.log(drawn.chances, dtype=float)
+        levels -= drawn.for_entries(np.maximum.reduceat(levels, firsts))
+        levels -= drawn.for_entries(np.log(np.add.reduceat(np.exp(levels), firsts)))
+        # In the softmax, a step could raise all the drawn classes of a row together for nothing,
+        # though the classes that they stand for stay behind. Caution charges each on its own.
+        outside = (drawn.chances < 1) & cautious
+        with np.errstate(divide="ignore"):
+            rest = np.log(np.add.reduceat(np.exp(levels) * outside, firsts))
+        levels += np.log(drawn.chances) * outside
+        alone = (drawn.entry_weights * outside).astype(dtype)
+        return LogisticDivergence(drawn.starts, levels.astype(dtype), alone, rest, drawn.weights)
 
     def predict(self, scores: np.ndarray) -> np.ndarray:
         return scipy.special.softmax(scores, axis=1)
@@ -72,21 +92,3 @@ class Multinomial(Loss):
         # quite, so that the product stays invertible.
         scaled = D * h
         return scaled - 0.99 * prior.task_sums(scaled) * ratio(h, prior.task_sums(h))
-
-
-class CompiledMultinomial(Multinomial):
-    @property
-    def loops(self) -> Any:
-        return _load_loops()
-
-
-@cache
-def _load_loops() -> Any:
-    if find_spec("numba") is None or os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
-        return None
-    try:
-        from dtrace._losses import loops
-    except Exception as error:  # Numba may have come with another package, in any version.
-        logger.warning("numba cannot compile dtrace's loops, so NumPy does their work: %s", error)
-        return None
-    return loops

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dtrace._losses.base import Loss, LossSums, Prior, Repair, ratio
+from dtrace._losses.divergences import Divergence, Drawn, SquaredDivergence
 
 
 class Squared(Loss):
@@ -11,6 +12,9 @@ class Squared(Loss):
     def evaluate(self, scores: np.ndarray, y: np.ndarray, weight: np.ndarray) -> LossSums:
         value = float((weight @ (scores - y) ** 2).sum()) / 2
         return LossSums(value, squares=0.0, quadratic=value, linear=0.0)
+
+    def divergence(self, drawn: Drawn, cautious: bool) -> Divergence:
+        return SquaredDivergence(drawn.entry_weights)
 
     def predict(self, scores: np.ndarray) -> np.ndarray:
         return scores

@@ -5,7 +5,7 @@ from dtrace._risks.base import Evaluation, OutOfPasses, Point, QuadraticRisk, Ri
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.gram import GramRisk
 from dtrace._risks.hessian import Hessian
-from dtrace._risks.models import KroneckerModel, SampledModel, Secant
+from dtrace._risks.models import KroneckerModel, Secant
 from dtrace._risks.source import RiskSource
 from dtrace._risks.sweeps import Encoding, Meter
 
@@ -23,6 +23,5 @@ __all__ = [
     "QuadraticRisk",
     "Risk",
     "RiskSource",
-    "SampledModel",
     "Secant",
 ]

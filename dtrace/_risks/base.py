@@ -7,13 +7,16 @@ user asked for that. W is d x K and b has K entries; without an intercept b and 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtrace._linalg import Covariance, LowRank, Matrix
+from dtrace._linalg import Covariance, DiagonalCovariance, LowRank, Matrix
 from dtrace._losses import LossSums
 from dtrace._risks.hessian import Hessian
+
+# Beyond this many columns, a K x K eigendecomposition a step costs more than it saves.
+COUPLED_COLUMNS = 512
 
 
 class OutOfPasses(Exception):
@@ -54,6 +57,14 @@ class Evaluation:
         return self.curvature + np.abs(self.g) * (self.loss_sums.squares > 0) + 1e-14
 
 
+class Gradient(NamedTuple):
+    """phi(W, b), and its gradients in W and b."""
+
+    value: float
+    G: np.ndarray
+    g: np.ndarray
+
+
 class FactorGradient(NamedTuple):
     """phi(A B', b), and its gradients in A, B and b."""
 
@@ -75,36 +86,18 @@ class Dual(NamedTuple):
 Restricted = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 
-class SampledHessian(Protocol):
-    """The Hessian of a sample's mean loss at one point, in W and b together."""
-
-    def product(self, D: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
-
-    def half_square(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient: ...
-
-    def factors_pay(self, width: int) -> bool: ...
-
-
-class RowSample(Protocol):
-    """Nested samples of a risk's rows, of any size from `first_size` to `largest_size`."""
-
-    first_size: int
-    largest_size: int
-    cheap_size: int
-
-    def risk(self, size: int) -> "Risk": ...
-
-    def hessian(self, size: int, point: Point) -> SampledHessian: ...
-
-
 class Risk(ABC):
     shape: tuple[int, int]
     #: Whether b is a variable. If not, solvers pass it along unchanged.
     free_intercept = False
     #: Whether d x K arrays are too large to form.
     wide = False
-    #: The relative rounding error of the arithmetic in use.
-    epsilon = float(np.finfo(float).eps)
+    #: The precision of the arithmetic in use.
+    dtype: type = np.float64
+
+    @property
+    def epsilon(self) -> float:
+        return float(np.finfo(self.dtype).eps)
 
     @property
     @abstractmethod
@@ -120,9 +113,14 @@ class Risk(ABC):
         """Evaluations of `points` and bare values of `probes`, in one pass where that matters."""
         return [self.evaluate(p) for p in points], [self.evaluate(p).value for p in probes]
 
+    def gradient(self, W: Matrix, b: np.ndarray) -> Gradient:
+        """The part of `evaluate` that a descent needs, in any precision and memory order."""
+        found = self.evaluate(Point(W, b))
+        return Gradient(found.value, found.G, found.g)
+
     def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
-        found = self.evaluate(Point(LowRank(A, B), b))
-        return FactorGradient(found.value, found.G @ B, found.G.T @ A, found.g)
+        value, G, g = self.gradient(LowRank(A, B), b)
+        return FactorGradient(value, G @ B, G.T @ A, g)
 
     def restrict(self, U: np.ndarray, V: np.ndarray) -> Restricted:
         """The risk as a function of the weights of fixed rank-one atoms."""
@@ -136,20 +134,23 @@ class Risk(ABC):
     def dual(self, point: Point, evaluation: Evaluation) -> Dual:
         return Dual(evaluation.G)
 
+    def column_hessian(self, evaluation: Evaluation) -> Covariance:
+        """The K x K side of the Kronecker approximation of the Hessian, to precondition with."""
+        return DiagonalCovariance(evaluation.safe_curvature)
+
     def mix_columns(self, curvature: np.ndarray, D: np.ndarray) -> np.ndarray:
         """D times the K x K side of the Kronecker approximation of the Hessian."""
         return D * curvature
+
+    def without_shift(self, W: np.ndarray) -> np.ndarray:
+        """The least W that has the same risk: a softmax ignores what its columns have in common."""
+        return W
 
     def rough_diagonal(self, evaluation: Evaluation, reach: float) -> np.ndarray | None:
         """The Hessian's diagonal, if it is known better than the Kronecker approximation has it.
 
         It is a mean along a step that would remove the share `reach` of the gradient.
         """
-        return None
-
-    @property
-    def sample(self) -> RowSample | None:
-        """Some of the rows, if there are so many more that a model built on these would pay."""
         return None
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from dtrace._data.schema import Examples
+from dtrace._data.widening import widened
 from dtrace._linalg import LowRank, Matrix
 
 EVERY = slice(None)
@@ -137,6 +138,13 @@ class Block:
     def plain(self) -> Iterator["Block"]:
         """The same examples, in blocks whose `rows.X` has a row for each."""
         yield self
+
+    def widened(self) -> "Block":
+        """The block with narrow features as float32 and sparse targets dense, for one sweep."""
+        X, y = widened(self.rows.X), self.rows.y
+        if X is self.rows.X and not _is_sparse(y):
+            return self
+        return replace(self, rows=replace(self.rows, X=X, y=y.toarray() if _is_sparse(y) else y))
 
     def project(self, A: np.ndarray) -> np.ndarray:
         """X A."""

@@ -20,7 +20,7 @@ from dtrace._linalg import (
 from dtrace._losses import Loss, Prior, Repair
 from dtrace._losses.base import ratio
 from dtrace._risks import kernels
-from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, Restricted, Risk, RowSample
+from dtrace._risks.base import Dual, Evaluation, FactorGradient, Point, Restricted, Risk
 from dtrace._risks.frame import Frame
 from dtrace._risks.moments import Moments
 from dtrace._risks.sweeps import Sweep
@@ -41,38 +41,41 @@ class EmpiricalRisk(Risk):
         *,
         fit_intercept: bool,
         dtype: type,
+        sparse: bool,
         covariance: Callable[[], Covariance],
     ) -> None:
         self.loss, self.sweep, self.frame, self.dtype = loss, sweep, frame, dtype
-        self.free_intercept = fit_intercept
+        self.free_intercept, self.sparse = fit_intercept, sparse
         self.shape = len(frame.mean), int(offsets[-1])
         self.wide = moments.by_target is None
         self.n_rows, self.weight = moments.rows, moments.weight
         mass = np.repeat(moments.task_weight, np.diff(offsets))
         self.prior = Prior(mass / self.weight, moments.total / self.weight, offsets)
-        self.drawn: RowSample | None = None
         self.task_hessians: TaskHessians | None = None
+        #: What draws sketches, if models on them pay, and what makes the risk of a sample of the
+        #: rows, if that is far cheaper. Both are built on this risk, so its source sets them.
+        self.sketcher: Any = None
+        self.sample: Callable[[], EmpiricalRisk] | None = None
+        #: The most columns that one row scores.
+        self.width = int(np.diff(offsets).max())
         self._moments = moments.about(frame.mean)
         self.columns = moments.columns
         #: The best intercept for W = 0, whether or not the model has one.
         self.baseline = loss.null_intercept(self.prior)
         self._find_covariance = covariance
         #: The stored values in an average row, which is what a product with X costs.
-        self._entries = moments.entries / max(moments.rows, 1)
+        self.stored_a_row = moments.entries / max(moments.rows, 1)
         # Rows with their own task gather whole columns of W, so those should be contiguous.
-        self._order: Any = "F" if len(offsets) > 2 else "C"
+        self.order: Any = "F" if len(offsets) > 2 else "C"
 
     @cached_property
     def covariance(self) -> Covariance:
         return self._find_covariance()
 
-    @property
-    def sample(self) -> RowSample | None:
-        return self.drawn
-
-    @property
-    def epsilon(self) -> float:  # type: ignore[override]
-        return float(np.finfo(self.dtype).eps)
+    @cached_property
+    def variance(self) -> np.ndarray:
+        """Each stored feature's mean square about the frame's centre."""
+        return self.columns.variance + (self.columns.mean - self.frame.mean) ** 2
 
     @cached_property
     def magnitudes(self) -> np.ndarray:
@@ -89,7 +92,9 @@ class EmpiricalRisk(Risk):
         # times its residual, which is at most sqrt(2 loss), and the rows' errors are independent.
         offsets = np.linalg.norm(self.frame.unscale(self.frame.mean[:, None]))
         in_phi = self.epsilon * offsets * size * np.sqrt(2 * abs(value) / self.n_rows)
-        return super().rounding(point, value, size) + float(in_phi)
+        # The errors in G shrink with a logistic loss's residuals, which are at most that too.
+        residuals = 1.0 if self.loss.quadratic else min(np.sqrt(2 * abs(value)), 1.0)
+        return float(residuals * super().rounding(point, value, size) + in_phi)
 
     def noise(self, value: float) -> float:
         # A logistic loss near 0 is the logarithm of a number near 1, and is rounded like one.
@@ -142,10 +147,10 @@ class EmpiricalRisk(Risk):
         self, points: Sequence[Point], probes: Sequence[Point] = ()
     ) -> tuple[list[Evaluation], list[float]]:
         raw = [self.raw(point) for point in points]
-        order = None if self.wide else self._order
+        order = None if self.wide else self.order
         mapper = partial(kernels.sum_gradients, self.loss, order, raw, [*map(self.raw, probes)])
         sums, values = self.sweep(mapper, "gradient")
-        found = [self._evaluation(*each) for each in zip(points, raw, sums, strict=True)]
+        found = [self.evaluation(*each) for each in zip(points, raw, sums, strict=True)]
         return found, (values / self.weight).tolist()
 
     def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
@@ -162,8 +167,8 @@ class EmpiricalRisk(Risk):
 
     def factors_pay(self, width: int) -> bool:
         """Whether a gradient in factors this wide costs less than the whole gradient."""
-        d, K = self._entries, self.shape[1]
-        return self._order == "F" or self.wide or width * (2 * d + 3 * K) <= 2.2 * d * K
+        d, K = self.stored_a_row, self.shape[1]
+        return self.order == "F" or self.wide or width * (2 * d + 3 * K) <= 2.2 * d * K
 
     def restrict(self, U: np.ndarray, V: np.ndarray) -> Restricted:
         atoms, support = LowRank(self.frame.unscale(U), V), uuid.uuid4().hex
@@ -222,19 +227,24 @@ class EmpiricalRisk(Risk):
         now, then = (self.loss.variance(np.clip(each, 0, 1)) for each in (means, halfway))
         return self.covariance.diagonal[:, None] * shares * np.maximum(now, then)
 
+    def without_shift(self, W: np.ndarray) -> np.ndarray:
+        if not self.loss.couples_columns:
+            return W
+        return W - self.prior.task_sums(W) / self.prior.task_sums(np.ones(self.shape[1]))
+
     def mix_columns(self, curvature: np.ndarray, D: np.ndarray) -> np.ndarray:
         return self.loss.mean_hessian_product(curvature, D, self.prior)
 
     def raw(self, point: Point) -> kernels.Coefficients:
         """The point as kernels take it: in factors if their products cost less."""
         W: Matrix = point.W
-        d, K = self._entries, self.shape[1]
+        d, K = self.stored_a_row, self.shape[1]
         if self.wide:
             W = as_low_rank(W)
-        elif isinstance(W, LowRank) and (self._order == "F" or W.width * (d + K) > 0.8 * d * K):
+        elif isinstance(W, LowRank) and (self.order == "F" or W.width * (d + K) > 0.8 * d * K):
             W = dense(W)
         W, b = self.frame.to_raw(W, point.b, self.dtype)
-        return (W if isinstance(W, LowRank) else np.asarray(W, order=self._order)), b
+        return (W if isinstance(W, LowRank) else np.asarray(W, order=self.order)), b
 
     def factor_gradient(self, raw: LowRank, sums: list[Any], weight: float) -> FactorGradient:
         """[value, X'R B, R'X A, R'1] as a gradient in the solver's frame."""
@@ -244,7 +254,7 @@ class EmpiricalRisk(Risk):
         g = g * self.free_intercept
         return FactorGradient(value / weight, left / weight, right / weight, g / weight)
 
-    def _evaluation(self, point: Point, raw: kernels.Coefficients, sums: list[Any]) -> Evaluation:
+    def evaluation(self, point: Point, raw: kernels.Coefficients, sums: list[Any]) -> Evaluation:
         loss_sums = kernels.mean_loss_sums(sums[0], self.weight)
         products, g, curvature = (each / self.weight for each in sums[1:])
         if self.wide:

@@ -10,15 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dtrace._linalg import Covariance, dense, inner
-from dtrace._risks.base import (
-    Dual,
-    Evaluation,
-    FactorGradient,
-    Point,
-    QuadraticRisk,
-    Risk,
-    SampledHessian,
-)
+from dtrace._risks.base import Evaluation, Point, QuadraticRisk, Risk
 from dtrace._risks.hessian import Hessian
 
 
@@ -53,15 +45,12 @@ class _Updates:
                 count += 2
         self.U, self.signs = U[:count], signs[:count]
 
-    def __matmul__(self, D: np.ndarray) -> np.ndarray:
-        return ((self.signs * (self.U @ D.ravel())) @ self.U).reshape(D.shape)
-
 
 class _Model(Risk):
     """A model's gap is a forecast: the gap that the risk would have if the model were right."""
 
     def __init__(self, risk: Risk, anchor: Point, at_anchor: Evaluation) -> None:
-        self.shape, self.epsilon = risk.shape, risk.epsilon
+        self.shape = risk.shape
         self._risk, self._anchor, self._at_anchor = risk, anchor, at_anchor
         self._W = dense(anchor.W)
         self._h = at_anchor.safe_curvature
@@ -83,69 +72,6 @@ class _Model(Risk):
         return point
 
 
-class SampledModel(_Model):
-    """H = (1 - damping) H_sample + damping C (x) diag(h), times `scale`, with BFGS updates."""
-
-    def __init__(
-        self,
-        risk: Risk,
-        anchor: Point,
-        at_anchor: Evaluation,
-        secants: Sequence[Secant],
-        *,
-        hessian: SampledHessian,
-        damping: float,
-        scale: float,
-    ) -> None:
-        super().__init__(risk, anchor, at_anchor)
-        self.free_intercept = risk.free_intercept
-        self._hessian = hessian
-        self._sampled, self._damping = scale * (1 - damping), scale * damping
-        self._gradient = np.vstack([at_anchor.G, at_anchor.g])
-        self._updates = _Updates(self._before_updates, secants, self._gradient.size)
-
-    def evaluate(self, point: Point) -> Evaluation:
-        if point is self._anchor:
-            return self._at_anchor
-        D = np.vstack([dense(point.W) - self._W, point.b - self._anchor.b])
-        value, gradient = self._expand(D, self._before_updates(D) + self._updates @ D)
-        G, g = gradient[:-1], gradient[-1]
-        return replace(self._at_anchor, value=value, G=G, g=g, alignment=inner(G, point.W))
-
-    def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
-        if not self._hessian.factors_pay(B.shape[1]):
-            return super().evaluate_factors(A, B, b)
-        D = np.empty_like(self._gradient)
-        np.subtract(A @ B.T, self._W, out=D[:-1])
-        D[-1] = b - self._anchor.b
-        value, gradient = self._expand(D, self._kronecker(D) + self._updates @ D)
-        G, share, sampled = gradient[:-1], self._sampled, self._hessian.half_square(A, B, b)
-        return FactorGradient(
-            value + share * sampled.value,
-            G @ B + share * sampled.A,
-            G.T @ A + share * sampled.B,
-            gradient[-1] + share * sampled.b,
-        )
-
-    def dual(self, point: Point, evaluation: Evaluation) -> Dual:
-        return self._risk.dual(point, evaluation)
-
-    def rough_diagonal(self, evaluation: Evaluation, reach: float) -> np.ndarray | None:
-        return self._risk.rough_diagonal(self._at_anchor, reach)
-
-    def _expand(self, D: np.ndarray, HD: np.ndarray) -> tuple[float, np.ndarray]:
-        value = self._at_anchor.value + inner(self._gradient, D) + inner(HD, D) / 2
-        return value, self._gradient + HD
-
-    def _kronecker(self, D: np.ndarray) -> np.ndarray:
-        product = D * (self._damping * self._h)
-        product[:-1] = self.covariance @ product[:-1]
-        return product
-
-    def _before_updates(self, D: np.ndarray) -> np.ndarray:
-        return self._kronecker(D) + self._sampled * np.vstack(self._hessian.product(D[:-1], D[-1]))
-
-
 class KroneckerModel(_Model, QuadraticRisk):
     """H = C (x) the mean Hessian in the scores, times `scale`, with BFGS updates.
 
@@ -162,7 +88,6 @@ class KroneckerModel(_Model, QuadraticRisk):
         scale: float,
     ) -> None:
         super().__init__(risk, anchor, at_anchor)
-        self.epsilon = Risk.epsilon
         self._h = self._h * scale * (self._stiffness(secants[-1]) if secants else 1.0)
         d, K = self.shape
         updates = _Updates(self._before_updates, secants, (d + 1) * K)

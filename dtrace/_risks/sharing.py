@@ -17,7 +17,7 @@ import numpy as np
 
 from dtrace._risks.base import OutOfPasses
 from dtrace._risks.blocks import Block
-from dtrace._risks.sweeps import EngineSweep, Mapper, Sweep, _for_training, add
+from dtrace._risks.sweeps import EngineSweep, Mapper, Sweep, add, for_arithmetic
 
 T = TypeVar("T")
 # Rows are held until every fit has seen them. Each group costs a fit one more sum of d x K arrays.
@@ -112,7 +112,7 @@ def _answer_all(requests: list[_Request], blocks: Iterable[Block]) -> list[Any]:
     totals: list[Any] = [None] * len(requests)
     for group in _groups(blocks):
         for i, (mapper, split) in enumerate(requests):
-            part = mapper(b if split is None else _for_training(b, split) for b in group)
+            part = for_arithmetic(mapper, split, group)
             totals[i] = part if totals[i] is None else add(totals[i], part)
     return totals
 

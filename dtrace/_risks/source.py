@@ -4,34 +4,40 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
+import scipy.sparse
 
 from dtrace._data import Dataset
 from dtrace._data.schema import Examples
 from dtrace._engine import Engine, driver_memory
 from dtrace._losses import Loss
 from dtrace._risks import tasks
-from dtrace._risks.blocks import FEW_COLUMNS, Block
+from dtrace._risks.blocks import Block
 from dtrace._risks.drawing import Drawn, ImportanceSampler
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Columns, Frame
 from dtrace._risks.gram import Gram, GramRisk, Grams, sum_grams
 from dtrace._risks.measured import MeasuredEncoding
 from dtrace._risks.moments import sum_moments
-from dtrace._risks.sample import Sample, estimate_covariance
+from dtrace._risks.sample import estimate_covariance, sample_risk
 from dtrace._risks.sharing import SharedSweep
+from dtrace._risks.sketch.sketcher import PILOT_ROWS, Sketch, Sketcher
 from dtrace._risks.sweeps import Encoding, EngineSweep, Journal, Meter
 
-# A sample's products run on the driver alone, so beyond these sizes they cost more than passes.
-FIRST_SAMPLE, LARGEST_SAMPLE, SAMPLE_BYTES = 20_000, 60_000, 2**28
+# A first guess from more rows than this costs the driver more than the pass that it saves.
+GUESS_ROWS, SAMPLE_BYTES = 20_000, 2**28
 # The covariance only preconditions, for which entries good to 1% are plenty.
 COVARIANCE_ROWS = 10_000
-# A model on the sample pays if the sample is at most this share of the rows, yet has a row for
-# every two parameters of a solution of the usual rank.
-SAMPLE_SHARE, USUAL_RANK = 1 / 3, 32
-# Loading compiled loops costs each process about a second and 120 MB.
-COMPILED_SCORES, COMPILED_MEMORY = 2_000_000, 10**9
+# A first guess pays if its sample is at most this share of the rows, yet has a row for every two
+# parameters of a solution of the usual rank.
+GUESS_SHARE, USUAL_RANK, FEWEST_ROWS = 1 / 3, 32, 1_000
+# Fewer rows are not worth sampling. Their fit then involves no chance at all.
+SKETCHED_ROWS = 100
+# Loading compiled loops costs each process about a second and 120 MB. That pays from this many
+# scores, or products of a feature and a coefficient, in a pass.
+COMPILED_SCORES, COMPILED_PRODUCTS, COMPILED_MEMORY = 10**5, 10**7, 10**9
 # Solvers sum squares of the values, which float64 holds up to 1e308 and float32 up to 1e38.
 LARGEST_VALUE, SINGLE_RANGE = 1e150, 1e15
 # Overflow in the first sums is reported afterwards, with the column's name.
@@ -62,13 +68,20 @@ class RiskSource:
 
     def __post_init__(self) -> None:
         self.engine.prepare(self.encoding)
+        self._sketches: WeakSet[Sketch] = WeakSet()
         if self._compiling_pays:
             self.loss = self.loss.compiled()
 
     @property
-    def sampled(self) -> bool:
-        """Whether the risks will have a sample to build a model on."""
-        return not self.gram and self._sample_sizes[0] > 0
+    def sketched(self) -> bool:
+        """Whether the risks can draw sketches.
+
+        A quadratic loss has its curvature in all rows alike, so its sketch needs rows to spare.
+        """
+        if self.gram or self.wide or isinstance(self.encoding, MeasuredEncoding):
+            return False
+        needed = self._needed_rows / GUESS_SHARE if self.loss.quadratic else SKETCHED_ROWS
+        return self.n_examples >= needed
 
     @property
     def n_examples(self) -> int:
@@ -77,14 +90,10 @@ class RiskSource:
     @cached_property
     def by_task(self) -> bool:
         """Whether the risks will have `task_hessians`, if the features' scales allow."""
-        part, (d, K) = (
-            self.dataset._parts[0],
-            (self.dataset.n_features, self.encoding.schema.n_columns),
-        )
-        data_bytes = self.dataset.n_rows * part.nbytes / part.count
-        memory = min(driver_memory() / 8, self.engine.memory / 4)
+        shape = self.dataset.n_features, self.encoding.schema.n_columns
+        data_bytes = self.dataset.n_rows * self._row_bytes
         has_tasks = self.loss.quadratic and len(self.task_sizes) > 1 and not self.wide
-        return has_tasks and tasks.pay(self.task_sizes, (d, K), data_bytes, memory)
+        return has_tasks and tasks.pay(self.task_sizes, shape, data_bytes, self._memory)
 
     def risk(self, split: int | None = None) -> EmpiricalRisk | GramRisk:
         if not self.gram:
@@ -120,7 +129,8 @@ class RiskSource:
     @property
     def _compiling_pays(self) -> bool:
         width = int(np.diff(self.encoding.schema.offsets).max())
-        large = width > FEW_COLUMNS and self.dataset.n_rows * width >= COMPILED_SCORES
+        scores = self.dataset.n_rows * width
+        large = scores >= COMPILED_SCORES or scores * self._row_bytes / 8 >= COMPILED_PRODUCTS
         return large and self.engine.memory >= COMPILED_MEMORY
 
     @cached_property
@@ -130,7 +140,7 @@ class RiskSource:
 
     def _empirical(self, split: int | None) -> EmpiricalRisk:
         d, offsets = self.dataset.n_features, self.encoding.schema.offsets
-        first, largest = self._sample_sizes
+        largest = max(self._guess_rows, self._usual_sample)
         sampler = ImportanceSampler.favouring_rare(self.seed, self.column_weights, offsets)
         sweep = SharedSweep(self.engine, self.meter, split)
         mapper = partial(_sum_statistics, self.loss, d, self.wide, sampler, largest)
@@ -157,6 +167,7 @@ class RiskSource:
             frame,
             fit_intercept=self.fit_intercept,
             dtype=np.float32 if single else np.float64,
+            sparse=scipy.sparse.issparse(pool.X),
             covariance=lambda: estimate_covariance(
                 sampler.draw(pool, min(largest, max(COVARIANCE_ROWS, 8 * d))),
                 frame,
@@ -167,32 +178,41 @@ class RiskSource:
         if self.by_task and tasks.are_even(scaled := variance / (1 if scale is None else scale**2)):
             arguments = sweep, frame, scaled, len(offsets) - 1, self.fit_intercept
             risk.task_hessians = tasks.TaskHessians(*arguments)
-        if first:
-            risk.drawn = Sample(risk, pool, sampler, first, largest)
+        if self.sketched:
+            risk.sketcher = Sketcher(risk, sweep, pool, sampler, self._memory, self._sketches)
+        if self._guess_rows:
+            risk.sample = lambda: sample_risk(risk, sampler.draw(pool, self._guess_rows))
         return risk
 
+    @property
+    def _row_bytes(self) -> float:
+        part = self.dataset._parts[0]
+        return max(part.nbytes / part.count, 1)
+
     @cached_property
-    def _sample_sizes(self) -> tuple[int, int]:
-        if self.wide:
-            return 0, 0
-        dataset, schema, part = self.dataset, self.encoding.schema, self.dataset._parts[0]
-        # Beside each row, a model keeps its scores and their means.
-        row_bytes = part.nbytes / part.count + 8 * np.diff(schema.offsets).max() / 3
-        # The sample passes through a worker on its way.
-        memory = min(driver_memory() / 8, self.engine.memory / 4)
-        return sample_sizes(
-            self.n_examples, dataset.n_features, schema.n_columns, row_bytes, memory
-        )
+    def _memory(self) -> float:
+        """The room for rows that the driver keeps. A worker holds them twice on their way."""
+        return min(driver_memory(), self.engine.memory) / 8
 
+    @property
+    def _usual_sample(self) -> int:
+        rows = PILOT_ROWS if self.sketched else 2 * COVARIANCE_ROWS
+        return min(rows, int(min(SAMPLE_BYTES, self._memory) / self._row_bytes))
 
-def sample_sizes(n: int, d: int, K: int, row_bytes: float, memory: float) -> tuple[int, int]:
-    """The rows that a Newton model starts from, or 0 for no model, and the rows to draw."""
-    needed = max((d + K) * min(d, K, USUAL_RANK) // 2, 2 * d, 4 * K, 1_000)
-    usual, room = min(LARGEST_SAMPLE, int(SAMPLE_BYTES / row_bytes)), int(memory / row_bytes)
-    largest = min(max(usual, needed), int(n * SAMPLE_SHARE), room)
-    if largest < needed:
-        return 0, min(2 * COVARIANCE_ROWS, usual, room)
-    return min(largest, max(needed, min(FIRST_SAMPLE, n // 10))), largest
+    @property
+    def _needed_rows(self) -> int:
+        """The fewest rows that say much of a solution."""
+        d, K = self.dataset.n_features, self.encoding.schema.n_columns
+        return max((d + K) * min(d, K, USUAL_RANK) // 2, 2 * d, 4 * K, FEWEST_ROWS)
+
+    @cached_property
+    def _guess_rows(self) -> int:
+        """The rows that a first guess is fitted to, or 0 if none pays."""
+        n = self.n_examples
+        most = min(int(n * GUESS_SHARE), int(self._memory / self._row_bytes))
+        if not self.sketched or self._needed_rows > most:
+            return 0
+        return min(most, max(self._needed_rows, min(GUESS_ROWS, n // 10)))
 
 
 def _sum_statistics(

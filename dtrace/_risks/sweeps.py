@@ -1,6 +1,6 @@
 """Where a risk's rows are: behind the engine, or in the driver's own memory."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, Protocol
@@ -100,26 +100,28 @@ class EngineSweep:
     def __call__(self, mapper: Mapper, name: str) -> Any:
         if self.journal is not None and (answer := self.journal.recall(mapper)) is not None:
             return answer
-        if self.meter.passes >= self.meter.limit:
-            raise OutOfPasses
-        before = self.engine.rounds
-        answer = self.engine.map_reduce(partial(_over_chunks, mapper, self.split), add, name=name)
-        self.meter.passes += 1
-        self.meter.rounds += self.engine.rounds - before
+        self.meter.count_pass()
+        answer = self.over_cache(partial(for_arithmetic, mapper, self.split), name)
         if self.journal is not None:
             self.journal.note(mapper, answer)
+        return answer
+
+    def over_cache(self, mapper: Mapper, name: str) -> Any:
+        """A round over the blocks as the workers keep them, for a mapper that skips most rows."""
+        before = self.engine.rounds
+        answer = self.engine.map_reduce(partial(_over_chunks, mapper), add, name=name)
+        self.meter.rounds += self.engine.rounds - before
         return answer
 
 
 class LocalSweep:
     """A sweep over blocks in the driver's memory, on its threads."""
 
-    def __init__(self, blocks: list[Block]) -> None:
+    def __init__(self, blocks: list[Any]) -> None:
         count = min(local_threads(), len(blocks))
-        self.blocks = blocks
         self.shares = [blocks[start::count] for start in range(count)]
 
-    def __call__(self, mapper: Mapper, name: str) -> Any:
+    def __call__(self, mapper: Callable[[Any], Any], name: str) -> Any:
         return reduce(add, local_map(mapper, self.shares))
 
 
@@ -140,8 +142,10 @@ def _for_training(block: Block, split: int) -> Block:
     return replace(block, rows=replace(rows, weight=weight, weighted=True))
 
 
-def _over_chunks(mapper: Mapper, split: int | None, chunks: Iterable[Chunk]) -> Any:
-    blocks: Iterator[Block] = (block for chunk in chunks for block in chunk.blocks)
-    if split is not None:
-        blocks = (_for_training(block, split) for block in blocks)
-    return mapper(blocks)
+def for_arithmetic(mapper: Mapper, split: int | None, blocks: Iterable[Block]) -> Any:
+    blocks = (block.widened() for block in blocks)
+    return mapper(blocks if split is None else (_for_training(block, split) for block in blocks))
+
+
+def _over_chunks(mapper: Mapper, chunks: Iterable[Chunk]) -> Any:
+    return mapper(block for chunk in chunks for block in chunk.blocks)

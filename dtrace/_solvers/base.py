@@ -21,13 +21,18 @@ def declared(capability: T | None) -> T:
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise phi + alpha Omega or, given a radius, phi with Omega <= radius and alpha = 0."""
+    """Minimise phi + alpha Omega or, given a radius, phi with Omega <= radius and alpha = 0.
+
+    A fit that is only to be compared may stop short of `tol`, once a step removes less than the
+    share `gain_tol` of the objective.
+    """
 
     risk: Risk
     penalty: Capabilities
     alpha: float
     tol: float
     radius: float | None = None
+    gain_tol: float = 0.0
 
     @property
     def quadratic(self) -> QuadraticRisk:
@@ -70,6 +75,10 @@ class Solver(ABC, Generic[S]):
     def guess(self, problem: Problem, null: Point) -> Point:
         """A better first point than W = 0, if one can be had without a pass."""
         return null
+
+    def first(self, problem: Problem, point: Point) -> State:
+        """The state at a point that has not been evaluated yet."""
+        return State(point, problem.risk.evaluate(point))
 
     @abstractmethod
     def start(self, problem: Problem, state: State) -> S:

@@ -15,7 +15,8 @@ from dtrace._solvers.factored.alternating import AlternatingMinimisation
 from dtrace._solvers.factored.block_r1d import BlockR1D
 from dtrace._solvers.factored.rescaling import IterativeRescaling
 from dtrace._solvers.newton.entrywise import EntrywiseNewton
-from dtrace._solvers.newton.proximal_newton import KroneckerNewton, SampledNewton
+from dtrace._solvers.newton.proximal_newton import KroneckerNewton
+from dtrace._solvers.newton.sketched import SketchedNewton
 from dtrace._solvers.proximal.admm import OneCopyADMM, TwoCopyADMM
 from dtrace._solvers.proximal.dual_prox import DualProximalGradient
 from dtrace._solvers.proximal.fista import Fista
@@ -27,21 +28,23 @@ from dtrace.penalties._capabilities import Capabilities
 
 # The atoms that a step may add where each correction is a pass, so that growing slowly wastes many.
 MANY_ATOMS = 160
+# The quadratic models that may be solved on one sketch before a pass renews it.
+SKETCH_STEPS = 8
 
 
 @dataclass(frozen=True)
 class Setting:
     """What is known of a problem before any pass. `name` is the penalty's, for messages.
 
-    `gram`: the risk is a `QuadraticRisk` from a Gram matrix. `sampled`: it has a sample to build a
-    model on. `wide`: d x K arrays are too large. `constrained`: Omega(W) <= radius is asked for.
+    `gram`: the risk is a `QuadraticRisk` from a Gram matrix. `sketched`: it can draw sketches.
+    `wide`: d x K arrays are too large. `constrained`: Omega(W) <= radius is asked for.
     """
 
     name: str
     penalty: Capabilities
     shape: tuple[int, int]
     gram: bool
-    sampled: bool
+    sketched: bool
     wide: bool
     constrained: bool
     #: Whether the risk has `task_hessians`.
@@ -82,17 +85,17 @@ class Method:
         if setting.gram or not self.quadratic:
             return solver
         newton = EntrywiseNewton if penalty.blocks or penalty.elastic else KroneckerNewton
-        return on_sample(setting, newton(solver))
-
-
-def on_sample(setting: Setting, solver: AnySolver) -> AnySolver:
-    """Run a solver on the sampled Newton model, where there is one."""
-    return SampledNewton(solver) if setting.sampled else solver
+        return SketchedNewton(newton(solver), SKETCH_STEPS) if setting.sketched else newton(solver)
 
 
 def _block_r1d(setting: Setting) -> AnySolver:
-    direct = not (setting.sampled or setting.wide or setting.gram)
-    return BlockR1D(new_atoms=MANY_ATOMS) if direct else on_sample(setting, BlockR1D())
+    if setting.sketched:
+        return SketchedNewton(BlockR1D(new_atoms=MANY_ATOMS, corrections=None))
+    return BlockR1D() if setting.wide or setting.gram else BlockR1D(new_atoms=MANY_ATOMS)
+
+
+def _reweighted_lbfgs(setting: Setting) -> AnySolver:
+    return SketchedNewton(ReweightedLBFGS()) if setting.sketched else ReweightedLBFGS()
 
 
 def _working_set(setting: Setting) -> AnySolver:
@@ -122,7 +125,7 @@ _quadratic = partial(Method, quadratic=True)
 METHODS: dict[str, Method] = {
     "task-admm": Method("prox", lambda s: TaskADMM(), applies=_splits_by_task, preferred=_is_dense),
     "block-r1d": Method("factors", _block_r1d, wide=True),
-    "reweighted-lbfgs": _quadratic("smooth_spectral", lambda s: ReweightedLBFGS()),
+    "reweighted-lbfgs": Method("smooth_spectral", _reweighted_lbfgs),
     # It leads only where its linear system has an exact inverse.
     "admm2": _quadratic("sum_of_norms", lambda s: TwoCopyADMM(), preferred=lambda s: s.gram),
     "dual-prox": _quadratic("sum_of_norms", lambda s: DualProximalGradient()),

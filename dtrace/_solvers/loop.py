@@ -9,7 +9,7 @@ import numpy as np
 from dtrace._linalg import dense, rank
 from dtrace._risks import OutOfPasses, Point
 from dtrace._solvers.base import AnySolver, Problem, S, Solver, State
-from dtrace._solvers.certificate import relative_gap
+from dtrace._solvers.certificate import relative_gap, rounding
 from dtrace._solvers.result import Reason, Record
 
 # Steps on a Gram matrix cost no passes, so they need a limit of their own.
@@ -20,6 +20,8 @@ MAX_RECORDS = 4_000
 PROGRESS = 0.99
 # Idle steps before float32 is suspected. Fewer would give it up over a rejected step or two.
 SINGLE_PATIENCE = 3
+# float32 is also given up once its rounding is these shares of the tolerance and of the gap.
+ROUNDING_IN_TOL, ROUNDING_IN_GAP = 0.5, 0.05
 # A model is given this many times less patience than the data, since the next pass renews it.
 MODEL_IMPATIENCE = 5
 
@@ -85,7 +87,7 @@ def solve(
     if solver.needs_double or (not isinstance(start, Point) and start.double):
         risk.use_double()
     if isinstance(start, Point):
-        progress = Progress((), State(start, risk.evaluate(start)))
+        progress = Progress((), solver.first(problems[0], start))
         progress = _admit(solver, problems, progress, monitor)
     elif isinstance(start, Unverified):
         progress = _verify(solver, problems, start, monitor)
@@ -112,13 +114,17 @@ def solve(
     return solutions
 
 
-def improve(solver: Solver[S], problem: Problem, state: State, max_steps: int) -> S:
+def improve(
+    solver: Solver[S], problem: Problem, state: State, max_steps: int, gap: float | None = None
+) -> S:
     """Take at least one step on a model, and more until its gap is within the tolerance."""
     current = solver.start(problem, state)
-    gap = best = relative_gap(problem, current)
+    gap = best = relative_gap(problem, current) if gap is None else gap
     lowest, idle = problem.objective(current), 0
-    for _ in range(max_steps):
+    for remaining in reversed(range(max_steps)):
         current = solver.step(problem, current, max(gap, problem.tol))
+        if not remaining:
+            break
         gap, objective = relative_gap(problem, current), problem.objective(current)
         idle = 0 if _progressed(problem, objective, lowest, gap, best) else idle + 1
         best, lowest = min(best, gap), min(lowest, objective)
@@ -168,16 +174,24 @@ def _advance(
     for (i, run), state in zip(active.items(), states, strict=True):
         problem = problems[i]
         run = _certify(problem, run, state, monitor)
-        if run.idle > min(solver.patience, SINGLE_PATIENCE) and problem.risk.use_double():
-            # Rounding may be what holds the solver back.
+        if _rounding_matters(solver, problem, run) and problem.risk.use_double():
             progress = replace(progress, double=True)
-            state = solver.start(problem, State(state.point, problem.risk.evaluate(state.point)))
+            state = solver.start(problem, solver.first(problem, state.point))
             run = replace(_certify(problem, run, state, monitor), idle=0)
             run = replace(run, lowest=problem.objective(state))  # The old one had its own rounding.
         runs[i] = _settle(run, solver)
         if i == len(runs) - 1:
             progress = replace(progress, latest=state)
     return replace(progress, runs=tuple(runs))
+
+
+def _rounding_matters(solver: AnySolver, problem: Problem, run: Run) -> bool:
+    """Whether rounding may be what holds the solver back, or is about to."""
+    if run.best.reason == "converged":
+        return False
+    error = rounding(problem, run.state) / max(abs(run.lowest), np.finfo(float).tiny)
+    close = error > max(ROUNDING_IN_TOL * problem.tol, ROUNDING_IN_GAP * run.gap)
+    return close or run.idle > min(solver.patience, SINGLE_PATIENCE)
 
 
 def _begin(problem: Problem, state: State, gap: float, monitor: Monitor) -> Run:
@@ -200,6 +214,8 @@ def _certify(problem: Problem, run: Run, state: State, monitor: Monitor) -> Run:
     best = new.best if new.gap <= run.best.gap else run.best
     if best is run.best and new.lowest < run.best.objective:
         best = replace(run.best, point=state.point, objective=new.lowest)
+    if 0 < run.lowest - new.lowest < problem.gain_tol * new.lowest:
+        best = replace(best, reason="converged")
     moved = _progressed(problem, new.lowest, run.lowest, new.gap, run.best.gap)
     return replace(
         new,

@@ -1,4 +1,4 @@
-"""Interrupted jobs resume to the same answer, for at most two more passes."""
+"""Interrupted jobs resume to the same answer, for at most three more passes."""
 
 import shutil
 import signal
@@ -58,6 +58,7 @@ def searching(checkpoint):
 JOBS = {
     "block": fitting(make_case(tasks=2)),
     "newton": fitting(make_case(n=4_000), tol=1e-7),
+    "passes": fitting(make_case(n=150, d=30)),
     "prox": fitting(make_case(), solver="prox", alpha=0.05),
     "r1d": fitting(make_case(d=3), solver="r1d", alpha=0.1, tol=1e-2),
     "group": fitting(make_case(), penalty="group", alpha=0.05),
@@ -65,10 +66,11 @@ JOBS = {
     "path": along_a_path,
     "cv": searching,
 }
+SKETCHED = {"newton", "passes", "path"}
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_resuming_costs_at_most_two_passes(name, tmp_path):
+def test_resuming_costs_at_most_three_passes(name, tmp_path):
     with counting_passes() as whole:
         # Without a checkpoint, a search's folds would share their passes.
         expected = JOBS[name](tmp_path / "whole" if name == "cv" else None)
@@ -78,7 +80,8 @@ def test_resuming_costs_at_most_two_passes(name, tmp_path):
             JOBS[name](folder)
         with counting_passes() as rest:
             models = JOBS[name](folder)
-        assert stop_at + len(rest) <= len(whole) + 2
+        # The statistics and the interrupted pass are repeated, and so is the draw of a sketch.
+        assert stop_at + len(rest) <= len(whole) + 2 + (name in SKETCHED)
         for model, reference in zip(models, expected, strict=True):
             np.testing.assert_allclose(model.coef_, reference.coef_, atol=1e-9)
             assert len(model.result_.history) == len(reference.result_.history)

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import log_softmax
+from scipy.special import expit, log_expit, log_softmax
 
 import dtrace
 from benchmarks.judge import certify
@@ -31,27 +31,34 @@ def single(*arrays):
 @given(st.integers(0, 99), st.integers(1, 150), st.sampled_from([0.01, 1, 30, 1e4]))
 def test_the_loops_agree_with_scipy_in_float64(seed, K, spread):
     rng = np.random.default_rng(seed)
-    scores, step = single(*rng.standard_normal((2, 9, K)) * [[[spread]], [[1]]])
+    [scores] = single(rng.normal(0, spread, (9, K)))
     b, weight = single(rng.standard_normal(K), rng.random(9) * rng.integers(2, size=9))
     y, (sums, variances) = rng.integers(K, size=9), np.zeros((2, K), np.float32)
     logs = log_softmax((scores + b).astype(float), axis=1)
     P = np.exp(logs)
 
-    losses = loops.residuals(scores, b, y, weight, sums, variances)
+    losses = loops.softmax_residuals(scores, b, y, weight, sums, variances)
     R = weight[:, None] * (P - np.eye(K)[y])
     np.testing.assert_allclose(losses, -logs[np.arange(9), y], rtol=1e-6, atol=1e-6)
     np.testing.assert_allclose(scores, R, atol=1e-6)
     np.testing.assert_allclose(sums, R.sum(axis=0), atol=2e-6)
     np.testing.assert_allclose(variances, weight @ (P * (1 - P)), atol=2e-6)
 
-    s, sums[:] = (step + b).astype(float), 0
-    R = np.array(
-        [w * (np.diag(p) - np.outer(p, p)) @ x for w, p, x in zip(weight, P, s, strict=True)]
-    )
-    squares = loops.hessian_products(step, b, *single(P), weight, sums)
-    np.testing.assert_allclose(step, R, atol=5e-6)
-    np.testing.assert_allclose(sums, R.sum(axis=0), atol=1e-5)
-    assert squares == pytest.approx(np.vdot(R, s), abs=1e-5)
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 99), st.integers(1, 150), st.sampled_from([0.01, 1, 30]))
+def test_the_loop_for_labels_agrees_with_scipy_in_float64(seed, K, spread):
+    rng = np.random.default_rng(seed)
+    scores, b, weight = single(rng.normal(0, spread, (9, K)), rng.normal(size=K), rng.random(9))
+    Y, (sums, variances) = rng.integers(2, size=(9, K), dtype=np.int8), np.zeros((2, K), np.float32)
+    exact = (scores + b).astype(float)
+    P, losses = expit(exact), -log_expit(np.where(Y, exact, -exact))
+
+    by_row = loops.sigmoid_residuals(scores, b, Y, weight, sums, variances)
+    np.testing.assert_allclose(by_row[:, 0], losses.sum(axis=1), rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(scores, weight[:, None] * (P - Y), atol=1e-6)
+    np.testing.assert_allclose(sums, weight @ (P - Y), atol=5e-6)
+    np.testing.assert_allclose(variances, weight @ (P * (1 - P)), atol=2e-6)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
@@ -59,7 +66,7 @@ def test_the_loops_agree_with_scipy_in_float64(seed, K, spread):
 def test_a_score_that_overflowed_shows_in_its_rows_loss(column, bad):
     scores, (b, *sums) = np.zeros((2, 70), np.float32), np.zeros((3, 70), np.float32)
     scores[0, column] = bad
-    losses = loops.residuals(scores, b, np.array([3, 3]), np.ones(2, np.float32), *sums)
+    losses = loops.softmax_residuals(scores, b, np.array([3, 3]), np.ones(2, np.float32), *sums)
     assert np.isfinite(losses).tolist() == [False, True]
 
 
@@ -70,8 +77,8 @@ def test_a_risk_is_the_same_with_the_loops_as_without(form, monkeypatch):
     rng = np.random.default_rng(0)
     weight, task = rng.random(len(y)), np.arange(len(y)) % 2 if form == "tasks" else None
     X = scipy.sparse.csr_array(X) if form == "sparse" else X
-    calls, residuals = [], loops.residuals
-    monkeypatch.setattr(loops, "residuals", lambda *args: calls.append(1) or residuals(*args))
+    calls, residuals = [], loops.softmax_residuals
+    monkeypatch.setattr(loops, "softmax_residuals", lambda *a: calls.append(1) or residuals(*a))
 
     def measure(threshold):
         monkeypatch.setattr(source, "COMPILED_SCORES", threshold)
@@ -91,12 +98,6 @@ def test_a_risk_is_the_same_with_the_loops_as_without(form, monkeypatch):
                 risk.frame.scale,
             ]
             numbers += [*(G @ B for G in gradients), *risk.evaluate_factors(A, B, point.b)]
-            if form != "wide":
-                hessian = risk.sample.hessian(risk.sample.first_size, point)
-                numbers += [
-                    *hessian.product(A @ B.T, B[:, 0]),
-                    *hessian.half_square(A, -B, point.b),
-                ]
             return numbers
 
     with dask.config.set({"dtrace.dense-bytes": 100} if form == "wide" else {}):

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 from dtrace._linalg import LowRank, leading_pairs, spectral_norm
-from dtrace._risks import KroneckerModel, Point, SampledModel, Secant
+from dtrace._risks import KroneckerModel, Point, Secant
 from dtrace.penalties import Trace
 from tests.reference import LOSSES, make_case
 
@@ -81,33 +81,13 @@ def test_a_wide_risk_has_the_same_gradient_and_dual(loss):
             np.testing.assert_allclose(operator.T @ np.eye(5), array.T, atol=1e-7)
 
 
-def test_the_sampled_hessian_estimates_the_true_one():
-    case = make_case(n=30_000, weighted=True)
-    with risk_of(case) as risk:
-        point, towards = random_point(risk), random_point(risk, seed=1)
-        W, D = (each.W.left @ each.W.right.T for each in (point, towards))
-        up, down = (risk.evaluate(Point(W + t * D, point.b)).G for t in (1e-5, -1e-5))
-        product, _ = risk.sample.hessian(10_000, point).product(D, np.zeros(3))
-    exact = (up - down) / 2e-5
-    assert np.linalg.norm(product - exact) < 0.05 * np.linalg.norm(exact)
-
-
-def test_models_reproduce_the_last_secant():
-    with risk_of(make_case(n=4_000)) as risk:
-        old, new = random_point(risk), random_point(risk, seed=1)
+def test_a_kronecker_model_reproduces_the_last_secant():
+    with risk_of(make_case(n=400), fit_intercept=False) as risk:
+        old, new = (Point(random_point(risk, seed).W, np.zeros(3)) for seed in (0, 1))
         at_old, at_new = risk.evaluate(old), risk.evaluate(new)
         secants = [Secant.between(old, at_old, new, at_new)]
-        hessian = risk.sample.hessian(1_000, new)
-        sampled = SampledModel(risk, new, at_new, secants, hessian=hessian, damping=0.1, scale=1)
-        np.testing.assert_allclose(sampled.evaluate(old).G, at_old.G, atol=1e-10)
-        factors = sampled.evaluate_factors(old.W.left, old.W.right, old.b)
-        assert factors.value == pytest.approx(sampled.evaluate(old).value)
-        np.testing.assert_allclose(factors.A, at_old.G @ old.W.right, atol=1e-10)
-
-        # With only the Kronecker part, the two models agree once b is at its best.
-        kronecker = KroneckerModel(risk, new, at_new, [], scale=1)
-        damped = SampledModel(risk, new, at_new, [], hessian=hessian, damping=1, scale=1)
-        assert np.abs(damped.evaluate(kronecker.complete(old)).g).max() < 1e-12
+        model = KroneckerModel(risk, new, at_new, secants, scale=1)
+        np.testing.assert_allclose(model.evaluate(old).G, at_old.G, atol=1e-10)
 
 
 class Products:

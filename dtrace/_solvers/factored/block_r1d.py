@@ -1,6 +1,7 @@
 """Rank-one descent with many atoms a step, and a correction that lets the atoms move."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,18 @@ from dtrace._risks import Point
 from dtrace._solvers.atomic.atoms import curvatures
 from dtrace._solvers.base import Problem, Solver, State
 from dtrace._solvers.factored.factors import Factors
-from dtrace._solvers.numerics.lbfgs import lbfgs
+from dtrace._solvers.numerics.lbfgs import ON_A_MODEL, lbfgs
 
 # A wide model's new atoms may take this much memory at once.
 NEW_ATOM_BYTES = 2**25
 # Factors this large are corrected in the data's own precision, down to this gap.
 LARGE_FACTORS, FAR = 50_000, 0.05
+# An atom this much lighter than the heaviest is rounding, and its root would only stiffen L-BFGS.
+NEGLIGIBLE = 1e-9
+# A correction aims at this share of `tol`, and is lengthened by at most this factor.
+AIM, MOST_LENGTHENING = 0.4, 4
+# A step that did harm overshot by far, so the next changes the support this many times less.
+RETREAT = 8
 
 
 @dataclass(frozen=True)
@@ -33,11 +40,12 @@ class BlockState(State):
 class BlockR1D(Solver[BlockState]):
     """A step may double the rank, or raise it by `new_atoms`.
 
-    `corrections` is the number of restricted evaluations between two full gradients.
+    `corrections` is the number of restricted evaluations between two full gradients. Without it,
+    the risk is a model, on which a correction goes on for as long as it gains.
     """
 
     new_atoms: int = 32
-    corrections: int = 12
+    corrections: int | None = 12
 
     def start(self, problem: Problem, state: State) -> BlockState:
         return BlockState(state.point, state.evaluation)
@@ -49,7 +57,7 @@ class BlockR1D(Solver[BlockState]):
         # 1. Drop the atoms that a Newton step in their own weight would take to zero.
         slopes = alpha + np.einsum("ij,ij->j", U, found.G @ V)
         kept = theta * curvatures(problem, U, V, found) > state.step_size * slopes
-        kept &= theta > 1e-9 * theta.max(initial=0)
+        kept &= theta > NEGLIGIBLE * theta.max(initial=0)
         U, theta, V = U[:, kept], theta[kept], V[:, kept]
 
         # 2. Add every new singular pair of -G above alpha, at half its Newton step. Together they
@@ -69,34 +77,33 @@ class BlockR1D(Solver[BlockState]):
         # 3. Correct on this support, letting the atoms move: briefly while it grows as fast as it
         #    may, and at length once it has settled.
         growing, settled = len(values) == most >= self.new_atoms, kept.all() and not len(values)
-        correction_factor = (
-            min(2 * state.correction_factor, 4)
-            if settled and gap > state.gap / 2
-            else state.correction_factor
-        )
-        single = risk.epsilon > 1e-10 and gap > FAR and A.size + B.size >= LARGE_FACTORS
+        factor = state.correction_factor
+        if settled and gap > state.gap / 2:
+            factor = min(2 * factor, MOST_LENGTHENING)
+        stop: dict[str, Any] = ON_A_MODEL
+        if self.corrections is not None:
+            length = 0.5 if growing else 3 * factor if settled else 1
+            reduction = AIM * problem.tol * (1 - gap) / gap / factor**2
+            stop = {"evaluations": int(self.corrections * length), "reduction": reduction}
+        rough = self.corrections is None or (gap > FAR and A.size + B.size >= LARGE_FACTORS)
         slopes = np.concatenate([slopes[kept], alpha - values])
-        factors = Factors(problem, A, B, slopes, found, np.float32 if single else np.float64)
+        factors = Factors(problem, A, B, slopes, found, risk.dtype if rough else np.float64)
         del A
         ceiling = problem.objective(state) + risk.noise(problem.objective(state))
+        start = factors.start(state.point.b)
         x, value = lbfgs(
             factors.objective,
-            factors.start(state.point.b),
+            start,
             factors.precondition,
-            evaluations=int(
-                self.corrections * (0.5 if growing else 3 * correction_factor if settled else 1)
-            ),
             noise=risk.noise,
-            reduction=0.4 * problem.tol * (1 - gap) / gap / correction_factor**2,
             ceiling=ceiling,
+            **stop,
         )
         if not value <= ceiling:
-            return replace(state, step_size=state.step_size / 8)
+            return replace(state, step_size=state.step_size / RETREAT)
 
         # 4. Return to orthonormal atoms, and take the full gradient there.
         A, B, b = factors.unpack(x.astype(float, copy=False))
         U, theta, V = svd(LowRank(A, B))
         point = Point(LowRank(U * theta, V), b.copy(), float(theta.sum()))
-        return BlockState(
-            point, risk.evaluate(point), min(2 * state.step_size, 1.0), correction_factor, gap
-        )
+        return BlockState(point, risk.evaluate(point), min(2 * state.step_size, 1.0), factor, gap)

@@ -5,6 +5,7 @@ rounding, which in float32 is long before the gradient is small enough for a cer
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -12,6 +13,11 @@ from scipy.linalg.blas import dtrsv
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # Pairs are kept up to this size, beyond which sweeping them costs more than they save.
 MEMORY_BYTES, FEWEST_PAIRS, MOST_PAIRS = 2**26, 3, 30
+# A single step may gain little by chance.
+FEWEST_GAINS = 2
+#: When to stop on a model of the risk. It is wrong by a few hundredths of a step's gain, and after
+#: this many steps a fresh preconditioner is worth more than the pairs.
+ON_A_MODEL: dict[str, Any] = {"evaluations": 40, "stagnation": 0.03}
 
 
 def lbfgs(
@@ -22,17 +28,20 @@ def lbfgs(
     evaluations: int,
     noise: Callable[[float], float],
     reduction: float = 0.0,
+    stagnation: float = 0.0,
     ceiling: float = np.inf,
 ) -> tuple[np.ndarray, float]:
     """The last point and its value, for an objective that is never negative.
 
-    It stops early once the gradient has shrunk by `reduction` since the value came below `ceiling`.
+    It stops early once the gradient has shrunk by `reduction` since the value came below `ceiling`,
+    or once the last third of the steps made less than the share `stagnation` of the gain since.
     """
     value, gradient = objective(x)
     preconditioned = precondition(gradient)
     room = np.clip(MEMORY_BYTES // (2 * max(x.nbytes, 1)), FEWEST_PAIRS, MOST_PAIRS)
     pairs = _Pairs(min(int(room), evaluations), x)
     length, target, direction, moved, retried = 1.0, None, None, False, False
+    gains: list[float] = []
     for remaining in reversed(range(evaluations - 1)):
         if direction is None:
             direction, length = pairs.direction(gradient, preconditioned), 1.0
@@ -58,7 +67,10 @@ def lbfgs(
             parabola = -slope * length / (2 * (change - slope * length))
             length *= float(np.clip(parabola, 0.05, 0.5)) if np.isfinite(parabola) else 0.05
             continue
-        if not remaining:
+        if better and value + change <= ceiling:
+            gains.append(min(-change, ceiling - value - change) if value > ceiling else -change)
+        recent = sum(gains[-max(len(gains) // 3, FEWEST_GAINS) :])
+        if not remaining or recent < stagnation * sum(gains):
             return (trial, new_value) if better else (x, value)
 
         new_preconditioned = precondition(new_gradient)

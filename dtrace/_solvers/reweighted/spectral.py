@@ -1,4 +1,4 @@
-"""L-BFGS on a quadratic risk plus a smooth function of the singular values.
+"""L-BFGS on a risk plus a smooth function of the singular values.
 
 At W = U diag(sigma) V', the penalty lies below the ridge tr(W M W') / 2 plus a constant, where
 M = V diag(f'(sigma) / sigma) V', and its gradient is W M. The preconditioner inverts that ridge
@@ -6,19 +6,14 @@ plus the Kronecker part of the Hessian, so for ridge on a Gram matrix the first 
 """
 
 import numpy as np
-import scipy.linalg
 
-from dtrace._linalg import dense, svd
-from dtrace._risks import Point, QuadraticRisk
+from dtrace._linalg import Covariance, FactorCovariance, dense
+from dtrace._risks import Point
+from dtrace._risks.base import COUPLED_COLUMNS
 from dtrace._solvers.base import Problem, Solver, State, declared
 from dtrace._solvers.numerics.conjugate_gradients import Map
-from dtrace._solvers.numerics.lbfgs import lbfgs
+from dtrace._solvers.numerics.lbfgs import ON_A_MODEL, lbfgs
 from dtrace.penalties._spectral import Spectral
-
-# M goes stale as W moves. It is renewed after this many evaluations, or this fall of the gradient.
-EVALUATIONS, REDUCTION = 20, 0.01
-# Beyond this many columns, a K x K eigendecomposition a step costs more than it saves.
-COUPLED_COLUMNS = 512
 
 
 class ReweightedLBFGS(Solver[State]):
@@ -26,47 +21,89 @@ class ReweightedLBFGS(Solver[State]):
         return State(state.point, state.evaluation)
 
     def step(self, problem: Problem, state: State, gap: float) -> State:
-        risk, alpha, b = problem.quadratic, problem.alpha, state.point.b
-        spectral, W = declared(problem.penalty.spectral), dense(state.point.W)
-        inverse = _preconditioner(risk, spectral, W, alpha)
+        risk, alpha, found = problem.risk, problem.alpha, state.evaluation
+        spectral, W, K = declared(problem.penalty.spectral), dense(state.point.W), risk.shape[1]
+        covariance, h = risk.covariance.astype(risk.dtype), found.safe_curvature
+        diagonal = risk.rough_diagonal(found, reach=0.0)
+        if diagonal is not None and isinstance(covariance, FactorCovariance):
+            inverse = _entrywise(covariance, diagonal, h, spectral, W, alpha)
+        else:
+            inverse = _preconditioner(covariance, risk.column_hessian(found), spectral, W, alpha)
+
+        def pack(W: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return np.concatenate([W.ravel(), b], dtype=risk.dtype)
+
+        def unpack(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return x[:-K].reshape(risk.shape), x[-K:]
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            W = x.reshape(risk.shape)
-            found, (omega, gradient) = risk.evaluate(Point(W, b)), _penalty(spectral, W)
-            return found.value + alpha * omega, (found.G + alpha * gradient).ravel()
+            W, b = unpack(x)
+            (value, G, g), (omega, pull) = risk.gradient(W, b), _penalty(spectral, W, alpha)
+            pull += G
+            return value + omega, pack(pull, g)
 
-        x, _ = lbfgs(
-            objective,
-            W.ravel(),
-            lambda gradient: inverse(gradient.reshape(risk.shape)).ravel(),
-            evaluations=EVALUATIONS,
-            noise=risk.noise,
-            reduction=REDUCTION,
-        )
-        W = x.reshape(risk.shape)
+        def precondition(gradient: np.ndarray) -> np.ndarray:
+            G, g = unpack(gradient)
+            return pack(inverse(G), g / h)
+
+        start = pack(W, state.point.b)
+        x, _ = lbfgs(objective, start, precondition, noise=risk.noise, **ON_A_MODEL)
+        W, b = unpack(x.astype(float))
+        W = risk.without_shift(W)
         point = Point(W, b, problem.omega(W))
         return State(point, risk.evaluate(point))
 
 
-def _penalty(spectral: Spectral, W: np.ndarray) -> tuple[float, np.ndarray]:
-    """Omega and its gradient."""
+def _penalty(spectral: Spectral, W: np.ndarray, alpha: float) -> tuple[float, np.ndarray]:
+    """alpha Omega and its gradient."""
     if spectral.slope == np.inf:
-        return spectral.curvature * float(np.vdot(W, W)) / 2, spectral.curvature * W
-    _, sigma, V = svd(W)
-    return spectral.total(sigma), (W @ V * spectral.weights(sigma)) @ V.T
+        squares = float(np.einsum("ij,ij->i", W, W).sum(dtype=float))
+        return alpha * spectral.curvature * squares / 2, alpha * spectral.curvature * W
+    if W.shape[0] < W.shape[1]:
+        value, gradient = _penalty(spectral, W.T, alpha)
+        return value, gradient.T
+    sigma, V = _right_singular(W)
+    M = (V * (alpha * spectral.weights(sigma))) @ V.T
+    return alpha * spectral.total(sigma), W @ M.astype(W.dtype)
 
 
-def _preconditioner(risk: QuadraticRisk, spectral: Spectral, W: np.ndarray, alpha: float) -> Map:
+def _right_singular(W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All singular values and right vectors. The small ones enter only through their squares."""
+    W = W.astype(float, copy=False)
+    squares, V = np.linalg.eigh(W.T @ W)
+    return np.sqrt(np.maximum(squares, 0)), V
+
+
+def _preconditioner(
+    C: Covariance, H: Covariance, spectral: Spectral, W: np.ndarray, alpha: float
+) -> Map:
     """R -> the D with C D H + alpha D M = R, where H is the Hessian's K x K side.
 
     With T'M T = I and T'H T = diag(h), the columns of Y in D = Y T' are separate ridge problems.
     """
-    hessian, C, K = risk.hessian, risk.covariance, risk.shape[1]
+    K = W.shape[1]
     if K > COUPLED_COLUMNS:
-        return lambda R: C.solve(R, hessian.curvature, alpha * spectral.curvature)
-    _, sigma, V = svd(W)
-    flat = spectral.curvature**-0.5
-    root = flat * np.eye(K) + (V * (spectral.weights(sigma) ** -0.5 - flat)) @ V.T
-    h, turn = scipy.linalg.eigh((hessian.mix(root) if hessian.mix else root) @ root)
-    T = root @ turn
-    return lambda R: C.solve(R @ T, np.maximum(h, 0), alpha) @ T.T
+        return C.inverse(H.diagonal, alpha * spectral.curvature)
+    sigma, V = _right_singular(W)
+    root = (V * spectral.weights(sigma) ** -0.5) @ V.T
+    h, turn = np.linalg.eigh(root @ (H @ root))
+    T, inverse = (root @ turn).astype(C.diagonal.dtype), C.inverse(np.maximum(h, 0), alpha)
+    return lambda R: inverse(R @ T) @ T.T
+
+
+def _entrywise(
+    C: FactorCovariance,
+    diagonal: np.ndarray,
+    h: np.ndarray,
+    spectral: Spectral,
+    W: np.ndarray,
+    alpha: float,
+) -> Map:
+    """The same with the Hessian's own `diagonal`, at the price of leaving the columns apart."""
+    ridge = np.full(len(h), spectral.curvature)
+    if spectral.slope < np.inf and len(h) <= COUPLED_COLUMNS:
+        sigma, V = _right_singular(W)
+        ridge = V**2 @ spectral.weights(sigma)
+    total = diagonal * (C.unique / np.maximum(C.diagonal, np.finfo(C.unique.dtype).tiny))[:, None]
+    total += (alpha * ridge).astype(total.dtype)
+    return C.inverse_with(np.reciprocal(total, out=total), h)

@@ -1,0 +1,112 @@
+"""How far a loss rises above its tangent, estimated from a few entries of each row's scores.
+
+For a row's loss f, its scores s and a change c of them, the Bregman divergence is
+
+    f(s + c) - f(s) - <f'(s), c>.
+
+It does not depend on the targets. Near c = 0 it is half the Hessian's quadratic form, and far out
+it grows only as the loss does, so a model built on it also holds for rows that a step moves a lot.
+
+Entries lie row after row, and row i has those from `starts[i]` to `starts[i + 1]`; none is empty.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.special
+
+
+class Drawn(NamedTuple):
+    """Entries that were drawn at random: their `scores`, and the `chances` that they had.
+
+    `weights` has one item a row, and already allows for the chance that the row had.
+    """
+
+    starts: np.ndarray
+    scores: np.ndarray
+    chances: np.ndarray
+    weights: np.ndarray
+
+    def for_entries(self, by_row: np.ndarray) -> np.ndarray:
+        return np.repeat(by_row, np.diff(self.starts))
+
+    @property
+    def entry_weights(self) -> np.ndarray:
+        return self.for_entries(self.weights) / self.chances
+
+
+class Divergence(Protocol):
+    def __call__(self, change: np.ndarray, loops: Any) -> float:
+        """The weighted sum over the rows. `change` is overwritten with the derivatives in it."""
+
+    def hessian(self, slopes: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Entries a and q such that a row's weighted Hessian is diag(a) - q q'.
+
+        It is taken where the derivatives are `slopes`, and so by default at c = 0.
+        """
+
+
+@dataclass(frozen=True)
+class SquaredDivergence:
+    weights: np.ndarray
+
+    def __call__(self, change: np.ndarray, loops: Any) -> float:
+        value = float(self.weights @ np.square(change, dtype=float)) / 2
+        change *= self.weights
+        return value
+
+    def hessian(self, slopes: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+        return self.weights, np.zeros_like(self.weights)
+
+
+@dataclass(frozen=True)
+class LogisticDivergence:
+    """That of one softmax a row, plus a binary logistic loss for each entry that is outside it.
+
+    An entry with a positive `alone` is outside, with that weight and the log odds `levels`. The
+    others' `levels` are log probabilities. Their softmax has the row's weight, and one more class
+    whose score never changes, with the log probability `rest`.
+    """
+
+    starts: np.ndarray
+    levels: np.ndarray
+    alone: np.ndarray
+    rest: np.ndarray
+    weights: np.ndarray
+
+    def __call__(self, change: np.ndarray, loops: Any) -> float:
+        at_zero, tangent = self._at_zero
+        linear = float(np.einsum("i,i", tangent, change, dtype=float))
+        value = self._potential(change, loops)
+        change -= tangent
+        return value - at_zero - linear
+
+    def hessian(self, slopes: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+        means, joint = np.maximum(self._at_zero[1] + slopes, 0), self.alone == 0
+        roots = np.repeat(np.sqrt(self.weights), np.diff(self.starts))
+        others = np.maximum(1 - means / np.where(joint, np.inf, self.alone), 0)
+        return means * others, joint * means / roots
+
+    @cached_property
+    def _at_zero(self) -> tuple[float, np.ndarray]:
+        tangent = np.zeros_like(self.levels)
+        return self._potential(tangent, None), tangent
+
+    def _potential(self, change: np.ndarray, loops: Any) -> float:
+        """The sum of the log normalisers, whose derivatives replace `change`."""
+        if loops:
+            return loops.log_normalisers(
+                self.starts, self.levels, self.alone, self.rest, self.weights, change
+            )
+        scores = np.add(self.levels, change, dtype=float)
+        firsts, counts, outside = self.starts[:-1], np.diff(self.starts), self.alone > 0
+        inside = np.where(outside, -np.inf, scores)
+        top = np.maximum(np.maximum.reduceat(inside, firsts), self.rest)
+        odds = np.exp(inside - np.repeat(top, counts))
+        totals = np.add.reduceat(odds, firsts) + np.exp(self.rest - top)
+        change[:] = odds * np.repeat(self.weights / totals, counts)
+        scores, weights = scores[outside], self.alone[outside]
+        change[outside] = weights * scipy.special.expit(scores)
+        return float(self.weights @ (top + np.log(totals)) + weights @ np.logaddexp(0, scores))

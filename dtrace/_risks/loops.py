@@ -1,0 +1,156 @@
+"""Products with X, whole or at a few entries of each row. Needs numba.
+
+Sparse X is a CSR array's data, indices and row starts, and the feature that each index means.
+
+In a sketch, row `rows[i]` of X has the entries from `starts[i]` to `starts[i + 1]`, in these
+`columns`. Dense loops take the d x K matrices transposed, so that an entry reads one vector.
+Unsigned indices spare numba the test for negative ones, which would stop it from vectorising.
+"""
+
+import numpy as np
+
+from dtrace._losses.compiling import compiled
+
+Array = np.ndarray
+Sparse = tuple[Array, Array, Array, Array]
+
+
+@compiled
+def whole_products(X: Sparse, W: Array, products: Array) -> None:
+    """Add X W to `products`."""
+    values, indices, row_starts, features = X
+    for i in range(len(products)):
+        total, first, end = products[i], np.uintp(row_starts[i]), np.uintp(row_starts[i + 1])
+        for at in range(first, end):
+            value, row = values[at], W[np.uintp(features[np.uintp(indices[at])])]
+            for k in range(np.uintp(len(total))):
+                total[k] += value * row[k]
+
+
+@compiled
+def whole_gradient(X: Sparse, G: Array, R: Array) -> None:
+    """Add X'R to G."""
+    values, indices, row_starts, features = X
+    for i in range(len(R)):
+        own, first, end = R[i], np.uintp(row_starts[i]), np.uintp(row_starts[i + 1])
+        for at in range(first, end):
+            value, row = values[at], G[np.uintp(features[np.uintp(indices[at])])]
+            for k in range(np.uintp(len(own))):
+                row[k] += value * own[k]
+
+
+@compiled
+def dense_products(
+    X: Array, rows: Array, starts: Array, columns: Array, Dt: Array, products: Array
+) -> None:
+    """Add X D to `products`."""
+    for i in range(len(rows)):
+        x, first, end = X[rows[i]], starts[i], starts[i + 1]
+        # Four sums at once share the loads of x, and do not wait for each other.
+        fours = first + (end - first) // 4 * 4
+        for e in range(first, fours, 4):
+            a, b, c, d = Dt[columns[e]], Dt[columns[e + 1]], Dt[columns[e + 2]], Dt[columns[e + 3]]
+            xa, xb, xc, xd = products[e], products[e + 1], products[e + 2], products[e + 3]
+            for j in range(np.uintp(len(x))):
+                xa += x[j] * a[j]
+                xb += x[j] * b[j]
+                xc += x[j] * c[j]
+                xd += x[j] * d[j]
+            products[e], products[e + 1], products[e + 2], products[e + 3] = xa, xb, xc, xd
+        for e in range(fours, end):
+            a, xa = Dt[columns[e]], products[e]
+            for j in range(np.uintp(len(x))):
+                xa += x[j] * a[j]
+            products[e] = xa
+
+
+@compiled
+def dense_gradient(
+    X: Array, rows: Array, starts: Array, columns: Array, Gt: Array, slopes: Array
+) -> None:
+    """Add X'R to G, where R holds the `slopes`."""
+    for i in range(len(rows)):
+        x = X[rows[i]]
+        for e in range(starts[i], starts[i + 1]):
+            column, slope = Gt[columns[e]], slopes[e]
+            for j in range(np.uintp(len(x))):
+                column[j] += slope * x[j]
+
+
+@compiled
+def sparse_products(
+    X: Sparse,
+    rows: Array,
+    starts: Array,
+    columns: Array,
+    D: Array,
+    products: Array,
+) -> None:
+    values, indices, row_starts, features = X
+    for i in range(len(rows)):
+        first, last = np.uintp(starts[i]), np.uintp(starts[i + 1])
+        for at in range(np.uintp(row_starts[rows[i]]), np.uintp(row_starts[rows[i] + 1])):
+            value, row = values[at], D[np.uintp(features[np.uintp(indices[at])])]
+            for e in range(first, last):
+                products[e] += value * row[np.uintp(columns[e])]
+
+
+@compiled
+def sparse_gradient(
+    X: Sparse,
+    rows: Array,
+    starts: Array,
+    columns: Array,
+    G: Array,
+    slopes: Array,
+) -> None:
+    values, indices, row_starts, features = X
+    for i in range(len(rows)):
+        first, last = np.uintp(starts[i]), np.uintp(starts[i + 1])
+        for at in range(np.uintp(row_starts[rows[i]]), np.uintp(row_starts[rows[i] + 1])):
+            value, row = values[at], G[np.uintp(features[np.uintp(indices[at])])]
+            for e in range(first, last):
+                row[np.uintp(columns[e])] += value * slopes[e]
+
+
+@compiled
+def distances(X: Array, centre: Array, precision: Array) -> Array:
+    """Each dense row's sum of `precision` times its squared distance from the `centre`."""
+    found = np.empty(len(X))
+    for i in range(len(X)):
+        x, total = X[i], 0.0
+        for j in range(len(x)):
+            total += precision[j] * (x[j] - centre[j]) ** 2
+        found[i] = total
+    return found
+
+
+@compiled
+def sparse_distances(
+    values: Array, indices: Array, row_starts: Array, twice_centre: Array, precision: Array
+) -> Array:
+    """What the stored values add to each row's distance."""
+    found = np.zeros(len(row_starts) - 1)
+    for i in range(len(found)):
+        total = 0.0
+        for at in range(np.uintp(row_starts[i]), np.uintp(row_starts[i + 1])):
+            j = np.uintp(indices[at])
+            total += precision[j] * values[at] * (values[at] - twice_centre[j])
+        found[i] = total
+    return found
+
+
+@compiled
+def systematic_sample(chances: Array, phases: Array) -> Array:
+    """The flat places where a row's running sum of `chances`, from its phase, passes an integer."""
+    rows, width = chances.shape
+    places, count = np.empty(chances.size + 1, np.intp), 0
+    for i in range(rows):
+        running = phases[i]
+        for k in range(width):
+            running += chances[i, k]
+            if running >= 1:
+                running -= 1
+                places[count] = i * width + k
+                count += 1
+    return places[:count].copy()

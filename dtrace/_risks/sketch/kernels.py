@@ -1,0 +1,127 @@
+"""The sums that workers compute for a sketch. Its entries lie in each block's `scratch`."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dtrace._data.schema import Examples
+from dtrace._linalg.matrices import aligned_zeros
+from dtrace._losses import Loss
+from dtrace._risks.blocks import Block
+from dtrace._risks.kernels import Coefficients
+from dtrace._risks.rowwise import add_gradient, products_of, residuals
+from dtrace._risks.sketch.design import Design, sizes_of
+from dtrace._risks.sketch.entries import Entries, Parts, Products
+
+
+class Request(NamedTuple):
+    """A sketch to draw at a point. It stays with the blocks under `name`, or else is sent back.
+
+    With `diagonal`, the pass also sums the squares of X times the `sizes_of` the residuals.
+    """
+
+    point: Coefficients
+    design: Design
+    name: str | None
+    diagonal: bool
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """Rows and their entries on their way to the driver. Adding copies neither."""
+
+    pieces: list[tuple[Examples, Entries]]
+
+    def __add__(self, other: "Shipment") -> "Shipment":
+        return Shipment(self.pieces + other.pieces)
+
+
+def sum_gradients_and_draw(
+    loss: Loss, order: Any, requests: list[Request], in_use: set[str], blocks: Iterable[Block]
+) -> list[Any]:
+    """For each request, the sums of `sum_gradients`, and what `_Drawing` has found."""
+    drawings = [_Drawing(loss, order, request) for request in requests]
+    for block in blocks:
+        kept = block.scratch.setdefault("sketches", {})
+        for name in kept.keys() - in_use:
+            kept.pop(name, None)
+        for drawing in drawings:
+            drawing.add(block)
+    return [drawing.result() for drawing in drawings]
+
+
+class _Drawing:
+    """One request's sums, as they grow."""
+
+    def __init__(self, loss: Loss, order: Any, request: Request) -> None:
+        self._loss, self._request, (W, b) = loss, request, request.point
+        self._loss_sums, self._g, self._h = np.zeros(4), np.zeros(len(b)), np.zeros(len(b))
+        self._G = np.zeros(W.shape, order=order)
+        self._diagonal = np.zeros(W.shape if request.diagonal else (), b.dtype, order)
+        self._counts = np.zeros(2, int)
+        self._shipped: list[tuple[Examples, Entries]] = []
+
+    def add(self, block: Block) -> None:
+        loss, ((W, b), design, name, diagonal) = self._loss, self._request
+        products = products_of(loss, block, W)
+        R = products.copy(order="K")
+        self._loss_sums += residuals(loss, block, R, b, self._g, self._h)
+        add_gradient(loss, block, self._G, R)
+        sizes = sizes_of(loss, block, R)
+        if diagonal:
+            squared = replace(block.rows, X=block.rows.X.power(2))
+            add_gradient(loss, replace(block, rows=squared), self._diagonal, sizes)
+        entries = design.draw(loss, block, products, b, sizes)
+        self._counts += len(entries.rows), len(entries.columns)
+        if name is not None:
+            block.scratch["sketches"][name] = entries
+        elif len(entries.rows):
+            self._shipped.append((block.examples(entries.rows, len(self._G)), entries))
+
+    def result(self) -> list[Any]:
+        sums = [self._loss_sums, self._G, self._g, self._h]
+        return [sums, self._counts, self._diagonal, Shipment(self._shipped)]
+
+
+def sum_divergences(
+    loss: Loss, cautious: bool, D: np.ndarray, shift: np.ndarray, parts: Parts
+) -> list[Any]:
+    """[value, X'R, R'1] of the divergence, where the scores change by X D + shift."""
+    order = "F" if D.flags.f_contiguous else "C"
+    value, G, g = 0.0, aligned_zeros(D.shape, D.dtype, order), np.zeros(len(shift))
+    if order == "F":
+        D = np.add(G, D, out=aligned_zeros(D.shape, D.dtype, order))
+    for block, entries in parts:
+        products = Products(loss, block, entries)
+        slopes = products.scores(D, shift)
+        value += entries.divergence(loss, cautious)(slopes, loss.loops)
+        products.add_gradient(G, slopes)
+        g += np.bincount(entries.columns, slopes, len(g))
+    return [value, G, g]
+
+
+def sum_losses(loss: Loss, W: np.ndarray, b: np.ndarray, blocks: Iterable[Block]) -> list[Any]:
+    """[value, X'R, R'1] over all entries, with X'R like W."""
+    value, G, g = 0.0, np.zeros_like(W), np.zeros(len(b))
+    for block in blocks:
+        R = products_of(loss, block, W)
+        value += residuals(loss, block, R, b, g).value
+        add_gradient(loss, block, G, R)
+    return [value, G, g]
+
+
+def over_kept(name: str, mapper: Any, blocks: Iterable[Block]) -> list[Any]:
+    """The mapper's sum over the sketch of this name, and how many blocks have lost their share."""
+    lost = 0
+
+    def parts() -> Parts:
+        nonlocal lost
+        for block in blocks:
+            entries = block.scratch.get("sketches", {}).get(name)
+            lost += entries is None
+            if entries is not None and len(entries.rows):
+                yield block, entries
+
+    return [mapper(parts()), lost]

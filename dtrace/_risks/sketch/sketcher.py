@@ -1,0 +1,265 @@
+"""The driver's side of a sketch: how large it is, where it lives, and the sweeps over it."""
+
+import uuid
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from dtrace._data.schema import Examples
+from dtrace._linalg import LowRank
+from dtrace._risks.base import Evaluation, Point
+from dtrace._risks.blocks import Block, cut
+from dtrace._risks.drawing import ImportanceSampler
+from dtrace._risks.empirical import EmpiricalRisk
+from dtrace._risks.frame import Columns
+from dtrace._risks.rowwise import products_of, residuals
+from dtrace._risks.sample import FULL_COVARIANCE
+from dtrace._risks.sketch import kernels
+from dtrace._risks.sketch.design import LARGEST_FACTOR, Design, row_sums, sizes_of
+from dtrace._risks.sketch.entries import Entries
+from dtrace._risks.sweeps import EngineSweep, LocalSweep
+
+# With this many entries for each parameter, a sketch's curvature is off by about a quarter. The
+# rank is taken to be at least `LEAST_RANK`, since the next step may raise it.
+OVERSAMPLING, LEAST_RANK = 16, 16
+# A smaller sketch would save nothing beside the overhead of a sweep.
+LEAST_ENTRIES = 20_000
+# Few of a row's columns have any curvature: this many, or this share of them if that is more.
+ENTRIES_A_ROW, COLUMN_SHARE = 8, 1 / 64
+# A row costs as much to fetch as several entries do, so it is drawn only with about this many.
+LEAST_A_ROW = 4
+# The share of the rows to aim at, at most. A sketch with more than `MOST_ROWS` saves little
+# reading, so that its sweeps count as passes.
+ROW_SHARE, MOST_ROWS = 0.45, 2 / 3
+# Enough rows to foretell a sketch's size to a tenth, and few enough to cost little beside a pass.
+PILOT_ROWS, PILOT_SHARE, LEAST_PILOT = 2_000, 1 / 8, 100
+# A column's entries count by this power of 1 / curvature: halfway between an equal number for each
+# column, and the least error in the whole. `RAREST` limits it for a class without rows.
+RARITY, RAREST = 0.5, 1e-6
+# With fewer rows than this for each feature, half of them cannot stand for the rest. With fewer
+# stored values than this, a pass also costs no more than the solver's own work on a gradient.
+ROWS_A_FEATURE, VALUES_A_FEATURE = 8, 3_000
+# With at most this share of a row stored, features belong to classes, as words do to topics.
+MOSTLY_ZERO = 0.1
+# What an entry takes: its column, score, chance, and the three numbers of its divergence.
+ENTRY_BYTES = 24
+# Shipped rows are joined up to this size, which gives a few blocks.
+JOINED_BYTES = 2**23
+# The rates are found to this accuracy, since the pilot rows foretell no better.
+RATE_ACCURACY, RATE_ATTEMPTS = 0.05, 40
+# What one thread multiplies and adds in a second of a sketch's products.
+PRODUCTS_A_SECOND = 4e9
+
+
+class SketchLost(Exception):
+    """A worker no longer has its share of a sketch."""
+
+
+@dataclass(frozen=True)
+class Guide:
+    """What the steps so far say about the sketch to draw next.
+
+    `spread` is that of the features in the rows that have curvature, and `curvature` that of each
+    column. `ridge` is the penalty's own curvature, below which the loss's does not matter.
+    """
+
+    spread: Columns
+    curvature: np.ndarray
+    ridge: float
+    reach: float
+    seed: int
+
+
+@dataclass(eq=False)
+class Sketch:
+    """`sweep` sums a mapper of blocks and their entries over the whole sketch.
+
+    `name` is None if it lies on the driver. `diagonal` is what a `Request` for one has summed.
+    """
+
+    design: Design
+    name: str | None
+    rows: int = 0
+    entries: int = 0
+    diagonal: np.ndarray | None = None
+    sweep: Any = None
+
+
+class Sketcher:
+    """Draws sketches of a risk in the passes that evaluate it.
+
+    `pool` is a sample of the rows by `sampler`, and `memory` what the driver can spare. `kept`
+    holds the sketches of every risk on the same blocks that are still in use.
+    """
+
+    def __init__(
+        self,
+        risk: EmpiricalRisk,
+        sweep: EngineSweep,
+        pool: Examples,
+        sampler: ImportanceSampler,
+        memory: float,
+        kept: "weakref.WeakSet[Sketch]",
+    ) -> None:
+        self._risk, self._sweep, self._sampler = risk, sweep, sampler
+        self._memory, self._kept = memory, kept
+        self.seed = sampler.seed
+        self._row_bytes = pool.nbytes / max(len(pool), 1)
+        size = min(max(risk.n_rows * PILOT_SHARE, LEAST_PILOT), PILOT_ROWS)
+        self._pilot_size = min(size, max(len(pool), 1))
+        self._pilot_rows = pool[sampler.selected(pool, self._pilot_size)]
+
+    @property
+    def passes_pay(self) -> bool:
+        """Whether to solve on the risk itself, and use sketches only to precondition."""
+        risk, d = self._risk, self._risk.shape[0]
+        few_rows = risk.n_rows < ROWS_A_FEATURE * d
+        cheap = risk.n_rows * risk.stored_a_row < VALUES_A_FEATURE * d
+        return self._sweep.engine.resident and few_rows and cheap
+
+    @property
+    def _by_entry(self) -> bool:
+        """Whether the Hessian's own diagonal preconditions better than a Kronecker product."""
+        risk, d = self._risk, self._risk.shape[0]
+        return risk.sparse and (d > FULL_COVARIANCE or risk.stored_a_row < MOSTLY_ZERO * d)
+
+    def evaluate(
+        self, points: Sequence[Point], guides: Sequence[Guide]
+    ) -> list[tuple[Evaluation, Sketch]]:
+        """The risk and a sketch at each point, in one pass."""
+        risk, memory = self._risk, self._memory / len(points)
+        raw = [risk.raw(point) for point in points]
+        sketches = [self._plan(*each, memory) for each in zip(points, raw, guides, strict=True)]
+        self._kept.update(sketches)
+        requests = [
+            kernels.Request(at, sketch.design, sketch.name, self._by_entry)
+            for at, sketch in zip(raw, sketches, strict=True)
+        ]
+        in_use = {sketch.name for sketch in self._kept if sketch.name}
+        mapper = partial(kernels.sum_gradients_and_draw, risk.loss, risk.order, requests, in_use)
+        answers = self._sweep(mapper, "gradient")
+
+        found = []
+        for point, at, sketch, answer in zip(points, raw, sketches, answers, strict=True):
+            sums, (sketch.rows, sketch.entries), diagonal, shipment = answer
+            sketch.diagonal = diagonal if self._by_entry else None
+            sweep = self._on_workers(sketch.name) if sketch.name else self._on_driver(shipment)
+            whole = sketch.rows > MOST_ROWS * risk.n_rows
+            sketch.sweep = partial(self._as_pass, sweep) if whole else sweep
+            found.append((risk.evaluation(point, at, sums), sketch))
+        return found
+
+    def _plan(self, point: Point, raw: Any, guide: Guide, memory: float) -> Sketch:
+        risk, engine, (d, K) = self._risk, self._sweep.engine, self._risk.shape
+        rank = max(point.W.width, LEAST_RANK) if isinstance(point.W, LowRank) else K
+        parameters = min(d * K, (d + K) * rank) + K
+        entries = risk.n_rows * max(ENTRIES_A_ROW, COLUMN_SHARE * risk.width)
+        entries = max(min(OVERSAMPLING * parameters, entries), LEAST_ENTRIES)
+        rows = ROW_SHARE * risk.n_rows
+
+        seconds = entries * risk.stored_a_row / PRODUCTS_A_SECOND
+        stays = engine.resident and risk.loss.loops and seconds > engine.round_seconds
+        # Half of the memory is for entries and half for rows, and the last sketch is still held.
+        entries = min(entries, memory / 4 / ENTRY_BYTES)
+        if not stays:
+            rows = min(rows, memory / 4 / self._row_bytes)
+        design = self._with_rates(self._design(guide), raw, rows, entries)
+        return Sketch(design, uuid.uuid4().hex if stays else None)
+
+    def _design(self, guide: Guide) -> Design:
+        typical, scale = guide.curvature.mean(), self._risk.frame.scale
+        floor = guide.ridge / typical * (1.0 if scale is None else scale**2)
+        rarity = (typical / np.maximum(guide.curvature, RAREST * typical)) ** RARITY
+        return Design(guide.spread, floor, rarity, guide.reach, guide.seed)
+
+    def _with_rates(self, design: Design, raw: Any, rows: float, entries: float) -> Design:
+        """Set the rates so that the pilot rows foretell a sketch of at most this size."""
+        loss, (W, b), pilot = self._risk.loss, raw, []
+        for block in self._pilot:
+            R = products_of(loss, block, W)
+            residuals(loss, block, R, b, np.zeros(len(b)))
+            chances = np.minimum(self._pilot_size * self._sampler.probabilities(block.rows), 1)
+            sizes = sizes_of(loss, block, R)
+            pilot.append((1 / chances, design.row_factors(loss, block, sizes), sizes))
+        if not pilot:
+            return design
+
+        def entries_at(rate: float) -> float:
+            with np.errstate(over="ignore"):
+                return sum(
+                    copies @ row_sums(np.minimum(sizes * _column(rate * factors, sizes.dtype), 1))
+                    for copies, factors, sizes in pilot
+                )
+
+        copies = np.concatenate([each[0] for each in pilot])
+        totals = np.concatenate([factors * row_sums(sizes) for _, factors, sizes in pilot])
+        entries = min(entries, entries_at(np.inf))
+        entry_rate = _rate_for(
+            entries, entries_at, entries / max(copies @ totals, 1 / LARGEST_FACTOR)
+        )
+        row_rate = entry_rate / LEAST_A_ROW
+
+        def rows_at(rate: float) -> float:
+            return copies @ np.minimum(rate * totals, 1)
+
+        if rows_at(row_rate) > rows:
+            row_rate = _rate_for(rows, rows_at, row_rate)
+        return replace(design, row_rate=row_rate, entry_rate=entry_rate)
+
+    @cached_property
+    def _pilot(self) -> list[Block]:
+        rows = self._pilot_rows
+        return cut(rows, self._risk.prior.offsets) if len(rows) else []
+
+    def _on_workers(self, name: str) -> Callable[[Any], Any]:
+        def sweep(mapper: Any) -> Any:
+            total, lost = self._sweep.over_cache(partial(kernels.over_kept, name, mapper), "sketch")
+            if lost:
+                raise SketchLost
+            return total
+
+        return sweep
+
+    def _on_driver(self, shipment: kernels.Shipment) -> Callable[[Any], Any]:
+        """The shipment is emptied as its rows are cut into blocks, so that they are held once."""
+        pieces, parts = shipment.pieces, []
+        pieces.sort(key=lambda piece: -piece[0].index[0])
+        while pieces:
+            group, size = [], 0
+            while pieces and size < JOINED_BYTES:
+                group.append(pieces.pop())
+                size += group[-1][0].nbytes
+            rows, entries = (
+                Examples.join([p[0] for p in group]),
+                Entries.join([p[1] for p in group]),
+            )
+            for block in cut(replace(rows, index=np.arange(len(rows))), self._risk.prior.offsets):
+                own = block.rows.index
+                numbered = replace(block.rows, index=rows.index[own])
+                parts.append((replace(block, rows=numbered), entries[own]))
+        return partial(LocalSweep(parts), name="sketch") if parts else lambda mapper: mapper([])
+
+    def _as_pass(self, sweep: Callable[[Any], Any], mapper: Any) -> Any:
+        self._sweep.meter.count_pass()
+        return sweep(mapper)
+
+
+def _column(factors: np.ndarray, dtype: Any) -> np.ndarray:
+    return np.minimum(factors, LARGEST_FACTOR).astype(dtype)[:, None]
+
+
+def _rate_for(wanted: float, count: Callable[[float], float], rate: float) -> float:
+    """Roughly the rate at which an increasing count is `wanted`, by bisection of its logarithm."""
+    low, high = 0.0, np.inf
+    for attempt in range(RATE_ATTEMPTS):
+        found = count(rate)
+        if abs(found - wanted) <= RATE_ACCURACY * wanted or high < (1 + RATE_ACCURACY) * low:
+            break
+        low, high = (rate, high) if found < wanted else (low, rate)
+        stride = 2.0 ** (attempt + 1)
+        rate = low * stride if high == np.inf else np.sqrt(low * high) if low else high / stride
+    return rate

@@ -1,0 +1,101 @@
+"""Proximal Newton with the whole Hessian, for a small model that L-BFGS cannot solve.
+
+An outlying row is a wall: its loss is flat on one side, and steep beyond. It makes a few
+directions of W a million times stiffer than the rest, and no Kronecker product describes that.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+
+from dtrace._linalg import Matrix, dense
+from dtrace._risks import Point
+from dtrace._risks.sketch.model import SketchModel
+from dtrace._solvers.base import Problem, Solver, State, declared
+
+# A step takes a tenth of a second with this many coefficients, and grows with their cube.
+MOST_COEFFICIENTS = 800
+# ADMM stops when its two copies of the step agree to this share, in the norm of the Hessian.
+ACCURACY, ITERATIONS = 1e-3, 500
+# Its penalty parameter is rebalanced this often, which leaves it time to settle in between.
+REBALANCE = 25
+# Below this share of the largest eigenvalue, a Hessian's are rounding.
+FLAT = 1e-15
+
+
+class DenseNewton(Solver[State]):
+    # Each wall that a step meets cuts it short, and so takes a step that gains next to nothing.
+    patience = 50
+
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        penalty, (d, K) = problem.penalty, problem.risk.shape
+        plain = penalty.prox and penalty.value and not (penalty.summands or penalty.sum_of_norms)
+        return bool(plain) and problem.radius is None and (d + 1) * K <= MOST_COEFFICIENTS
+
+    def start(self, problem: Problem, state: State) -> State:
+        return State(state.point, state.evaluation)
+
+    def step(self, problem: Problem, state: State, gap: float) -> State:
+        model, point, found = problem.risk, state.point, state.evaluation
+        assert isinstance(model, SketchModel)
+        W, K = dense(point.W), model.shape[1]
+
+        # 1. Eliminate the intercept, whose step is then -(offset + coupling D).
+        H = model.whole_hessian(point)
+        inverse = np.linalg.pinv(H[-K:, -K:], hermitian=True) * model.free_intercept
+        coupling, offset = inverse @ H[-K:, :-K], inverse @ found.g
+        gradient = found.G.ravel() - H[:-K, -K:] @ offset
+
+        # 2. Minimise the quadratic plus the penalty.
+        target, norm = _admm(problem, H[:-K, :-K] - H[:-K, -K:] @ coupling, gradient, W)
+        D = dense(target) - W
+        shift = -offset - coupling @ D.ravel()
+
+        # 3. Go as far as pays. Along the way, the penalty is at most the mean of its two ends.
+        def slope(length: float) -> float:
+            _, G, g = model.gradient(W + length * D, point.b + length * shift)
+            return float(np.sum(G * D) + g @ shift) + problem.alpha * (norm - point.norm)
+
+        if (length := _step_length(slope)) < 1:
+            target = W + length * D
+            norm = problem.omega(target)
+        point = Point(target, point.b + length * shift, norm)
+        return State(point, model.evaluate(point))
+
+
+def _admm(
+    problem: Problem, H: np.ndarray, gradient: np.ndarray, W: np.ndarray
+) -> tuple[Matrix, float]:
+    """The Z that minimises <gradient, D> + <D, H D> / 2 + alpha Omega(Z) for D = Z - W."""
+    values, vectors = np.linalg.eigh(H)
+    values = np.maximum(values, FLAT * values[-1])
+    prox, rho = declared(problem.penalty.prox), float(np.median(values))
+    # Steps are in H's eigenbasis. At the solution, the multiplier is minus the gradient there.
+    gradient = vectors.T @ gradient
+    step, multiplier = np.zeros(len(values)), -gradient * rho / (values + rho)
+    for iteration in range(1, ITERATIONS + 1):
+        smooth = (rho * step - multiplier - gradient) / (values + rho)
+        moved = (vectors @ (smooth + multiplier / rho)).reshape(W.shape)
+        Z, norm = prox(W + moved, problem.alpha / rho)
+        previous, step = step, vectors.T @ (dense(Z) - W).ravel()
+        multiplier = multiplier + rho * (smooth - step)
+
+        error = values * (step - smooth) + rho * (previous - step)
+        if error**2 @ (1 / (values + rho)) <= ACCURACY**2 * ((values + rho) @ step**2):
+            break
+        if iteration % REBALANCE == 0:
+            primal, dual = np.linalg.norm(smooth - step), np.linalg.norm(step - previous)
+            rho *= 2.0 if primal > 5 * dual else 0.5 if dual > 5 * primal else 1.0
+    return Z, norm
+
+
+def _step_length(slope: Callable[[float], float]) -> float:
+    """Where a convex function of the length is least, or 1 if that is nearly as good."""
+    first, last = slope(0.0), slope(1.0)
+    if not first < 0:
+        return float(last <= abs(first))
+    if last <= 0 or (last <= -first / 10 and slope(0.5) <= first / 4):
+        return 1.0
+    return scipy.optimize.brentq(slope, 0, 1, xtol=1e-300, rtol=1e-9, disp=False)
