@@ -4,8 +4,11 @@ import argparse
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from distributed import Client
@@ -33,8 +36,18 @@ def make_problem(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, np.nd
     return X.astype(rng.choice(["float32", "float64"])), y
 
 
-def drive(address: str, folder: Path, url: str | None = None) -> None:
-    with Client(address) as client:
+@contextmanager
+def sketches_on_workers() -> Iterator[None]:
+    """Have a small fit do as a large one does, and not fetch its sketches to the driver."""
+    with (
+        patch("dtrace._risks.source.COMPILED_SCORES", 0),
+        patch("dtrace._risks.sketch.sketcher.PRODUCTS_A_SECOND", 1),
+    ):
+        yield
+
+
+def drive(address: str, folder: Path, url: str | None = None, as_if_large: bool = False) -> None:
+    with Client(address) as client, sketches_on_workers() if as_if_large else nullcontext():
         model = dtrace.LogisticRegression(tol=TOL, client=client, checkpoint=folder / "checkpoint")
         model.fit(dtrace.open_dataset(url or folder / "store")).save(folder / "model")
 
@@ -53,7 +66,7 @@ def is_under_way(checkpoint: Path) -> bool:
         return False
 
 
-def fit_under_fire(folder: Path, rng: np.random.Generator) -> Counter[str]:
+def fit_under_fire(folder: Path, rng: np.random.Generator, as_if_large: bool) -> Counter[str]:
     """Run a fit to its end, and count the faults that landed before that.
 
     A worker dies as it starts a random one of its tasks, which reaches every phase. Other blows
@@ -72,10 +85,11 @@ def fit_under_fire(folder: Path, rng: np.random.Generator) -> Counter[str]:
         return int(luck.choice([500, 503]))
 
     with serving(folder, fail) as url, Processes() as cluster:
-        job = drive, cluster.scheduler.address, folder, f"{url}/store"
+        job = drive, cluster.scheduler.address, folder, f"{url}/store", as_if_large
 
         def hire():
-            return cluster.add_worker(plugins=[DiesAtTask(count=rng.integers(1, 20))])
+            life = rng.integers(1, 100 if as_if_large else 20)
+            return cluster.add_worker(plugins=[DiesAtTask(count=life)])
 
         workers = [hire() for _ in range(WORKERS)]
         driver = cluster.start(*job)
@@ -114,7 +128,7 @@ def trial(seed: int) -> tuple[Counter[str], float]:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         dtrace.write_dataset(folder / "store", X, y, chunk_rows=int(rng.integers(200, 700)))
-        faults = fit_under_fire(folder, rng)
+        faults = fit_under_fire(folder, rng, as_if_large=seed % 10 == 5)
         if not (folder / "model").exists():
             return faults, np.inf
         model = dtrace.load(folder / "model")

@@ -36,6 +36,19 @@ def test_a_worker_dies_in_every_phase_and_only_the_time_changes(cluster, store):
     wait_until(partial(is_idle_and_empty, cluster.client))
 
 
+def test_a_step_goes_on_when_a_worker_dies_with_its_share_of_the_sketch(cluster, store):
+    cluster.add_worker()
+    doomed = cluster.add_worker(plugins=[DiesAtTask("dtrace-sketch", 6)])
+    with faults.sketches_on_workers():
+        hit, calm = (
+            dtrace.LogisticRegression(client=client, random_state=0).fit(store)
+            for client in (cluster.client, "threads")
+        )
+    assert not doomed.process.is_alive()
+    assert (hit.result_.passes, hit.result_.counts) == (calm.result_.passes, calm.result_.counts)
+    np.testing.assert_allclose(hit.coef_, calm.coef_, atol=1e-5)
+
+
 def test_r1d_recomputes_the_projections_that_a_dead_worker_held(cluster, store):
     cluster.add_worker()
     doomed = cluster.add_worker(plugins=[DiesAtTask("dtrace-weights", 2)])

@@ -112,13 +112,29 @@ def sum_losses(loss: Loss, W: np.ndarray, b: np.ndarray, blocks: Iterable[Block]
     return [value, G, g]
 
 
-def over_kept(name: str, mapper: Any, blocks: Iterable[Block]) -> list[Any]:
-    """The mapper's sum over the sketch of this name, and how many blocks have lost their share."""
+def draw_again(loss: Loss, request: Request, blocks: Iterable[Block]) -> None:
+    """Give blocks the entries that they had. A draw depends only on a row and its number."""
+    (W, b), design, name, _ = request
+    for block in blocks:
+        products = products_of(loss, block, W)
+        R = products.copy(order="K")
+        residuals(loss, block, R, b, np.zeros(len(b)))
+        entries = design.draw(loss, block, products, b, sizes_of(loss, block, R))
+        block.scratch.setdefault("sketches", {})[name] = entries
+
+
+def over_kept(name: str, mapper: Any, mend: Any, blocks: Iterable[Block]) -> list[Any]:
+    """The mapper's sum over the sketch of this name, and how many blocks have lost their share.
+
+    `mend`, unless it is None, is first called with a list of each such block.
+    """
     lost = 0
 
     def parts() -> Parts:
         nonlocal lost
         for block in blocks:
+            if mend is not None and name not in block.scratch.get("sketches", {}):
+                mend([block])
             entries = block.scratch.get("sketches", {}).get(name)
             lost += entries is None
             if entries is not None and len(entries.rows):

@@ -21,7 +21,7 @@ from dtrace._risks.sample import FULL_COVARIANCE
 from dtrace._risks.sketch import kernels
 from dtrace._risks.sketch.design import LARGEST_FACTOR, Design, row_sums, sizes_of
 from dtrace._risks.sketch.entries import Entries
-from dtrace._risks.sweeps import EngineSweep, LocalSweep
+from dtrace._risks.sweeps import EngineSweep, LocalSweep, for_arithmetic
 
 # With this many entries for each parameter, a sketch's curvature is off by about a quarter. The
 # rank is taken to be at least `LEAST_RANK`, since the next step may raise it.
@@ -56,7 +56,7 @@ PRODUCTS_A_SECOND = 4e9
 
 
 class SketchLost(Exception):
-    """A worker no longer has its share of a sketch."""
+    """The workers no longer have room for all the chunks with which a sketch lay."""
 
 
 @dataclass(frozen=True)
@@ -144,13 +144,15 @@ class Sketcher:
         answers = self._sweep(mapper, "gradient")
 
         found = []
-        for point, at, sketch, answer in zip(points, raw, sketches, answers, strict=True):
+        for point, request, sketch, answer in zip(points, requests, sketches, answers, strict=True):
             sums, (sketch.rows, sketch.entries), diagonal, shipment = answer
             sketch.diagonal = diagonal if self._by_entry else None
-            sweep = self._on_workers(sketch.name) if sketch.name else self._on_driver(shipment)
+            sweep = (
+                self._on_workers(sketch.name, request) if sketch.name else self._on_driver(shipment)
+            )
             whole = sketch.rows > MOST_ROWS * risk.n_rows
             sketch.sweep = partial(self._as_pass, sweep) if whole else sweep
-            found.append((risk.evaluation(point, at, sums), sketch))
+            found.append((risk.evaluation(point, request.point, sums), sketch))
         return found
 
     def _plan(self, point: Point, raw: Any, guide: Guide, memory: float) -> Sketch:
@@ -215,9 +217,16 @@ class Sketcher:
         rows = self._pilot_rows
         return cut(rows, self._risk.prior.offsets) if len(rows) else []
 
-    def _on_workers(self, name: str) -> Callable[[Any], Any]:
+    def _on_workers(self, name: str, request: kernels.Request) -> Callable[[Any], Any]:
+        """Chunks that move to another worker draw their share again, so that the step goes on."""
+        draw = partial(kernels.draw_again, self._risk.loss, request)
+        mend = partial(for_arithmetic, draw, self._sweep.split)
+
         def sweep(mapper: Any) -> Any:
-            total, lost = self._sweep.over_cache(partial(kernels.over_kept, name, mapper), "sketch")
+            over_kept = partial(kernels.over_kept, name, mapper)
+            total, lost = self._sweep.over_cache(partial(over_kept, None), "sketch")
+            if lost and self._sweep.engine.resident:
+                total, lost = self._sweep.over_cache(partial(over_kept, mend), "sketch")
             if lost:
                 raise SketchLost
             return total
