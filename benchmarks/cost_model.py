@@ -215,7 +215,7 @@ def project(costs: Costs) -> str:
         "transfer": max(costs["transfer"], 1 / NETWORK_RATE),
     }
     lines = []
-    for fit in PROBE, replace(PROBE, rows=100 * PROBE.rows, entries=16 * 2_048 * 1_000):
+    for fit in PROBE, replace(PROBE, rows=100 * PROBE.rows):
         for workers in (1, 16, 100) if fit is PROBE else (100,):
             terms = predict(costs, fit, workers, THREADS)
             lines.append([fit.shape, workers, *terms.values(), sum(terms.values())])
