@@ -21,6 +21,8 @@ BLOCK_ENTRIES = 2**19
 BUSY_TASK = 1024
 # With few columns, reductions along a row are much faster when each column is contiguous.
 FEW_COLUMNS = 64
+# Sorting an index takes about as long as going through this many entries of a table of features.
+SORTING_COST = 10
 
 
 @dataclass(frozen=True)
@@ -230,8 +232,15 @@ def _pieces(rows: Examples, most: int) -> Iterator[Examples]:
 def _compress(rows: Examples) -> tuple[Examples, Any]:
     if not _is_sparse(rows.X):
         return rows, EVERY
-    features, local = np.unique(rows.X.indices, return_inverse=True)
-    arrays = rows.X.data, local.astype(rows.X.indptr.dtype), rows.X.indptr
+    indices, width = rows.X.indices, rows.X.shape[1]
+    if width > SORTING_COST * len(indices):
+        features, local = np.unique(indices, return_inverse=True)
+    else:  # Rows that do not fit in the cache come here in every pass.
+        is_used = np.zeros(width, bool)
+        is_used[indices] = True
+        features = np.flatnonzero(is_used).astype(indices.dtype)
+        local = (np.cumsum(is_used, dtype=indices.dtype) - 1)[indices]
+    arrays = rows.X.data, local.astype(rows.X.indptr.dtype, copy=False), rows.X.indptr
     return replace(rows, X=scipy.sparse.csr_array(arrays, (len(rows), len(features)))), features
 
 
