@@ -113,11 +113,12 @@ def _choose_edges(columns: dict[str, Column], chunk_rows: int | None, form: Form
     n_rows = features.shape[0]
     if chunk_rows is not None:
         return regular_edges(n_rows, chunk_rows)
-    # A store's chunks were chosen for training, though with room for targets made dense.
-    is_chosen = features.is_validated and not _keeps_sparse_targets(columns, form)
-    if features.edges is not None and (is_chosen or features.kind == "lazy"):
+    # A store's chunks were chosen for training.
+    if features.edges is not None and (features.is_validated or features.kind == "lazy"):
         return np.unique(features.edges)
-    edges = even_edges(n_rows, _loaded_bytes(columns, 0, n_rows, form))
+    # Scoring makes a chunk's targets dense, so there must be room for that.
+    size = _loaded_bytes(columns, 0, n_rows, replace(form, sparse_targets=False))
+    edges = even_edges(n_rows, size)
     return edges if features.edges is None else snap(edges, features.edges)
 
 

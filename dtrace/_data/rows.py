@@ -1,11 +1,13 @@
 """The unit that every source of data hands to the layers above."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+
+from dtrace._data.widening import widened
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,12 @@ class Rows:
     y: Any = None
     weight: np.ndarray | None = None
     task: np.ndarray | None = None
+
+    def widened(self) -> "Rows":
+        """The same rows with narrow features as float32, and sparse targets dense."""
+        X = None if self.X is None else widened(self.X)
+        y = self.y.toarray() if sparse.issparse(self.y) else self.y
+        return self if X is self.X and y is self.y else replace(self, X=X, y=y)
 
     def select(self, which: slice | np.ndarray) -> "Rows":
         """Some of the rows. After a slice, `start` still numbers them in their data set."""

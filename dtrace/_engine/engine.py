@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 from dtrace._data.graphs import blocking
@@ -134,11 +135,12 @@ class Engine:
     def map_reduce_targets(
         self, mapper: Callable[[Iterable[Any]], T], combine: Callable[[T, T], T], *, name: str
     ) -> T:
-        """`map_reduce` over raw rows without their features, which is not a pass."""
-        return self._round(mapper, combine, name, features=False)
+        """`map_reduce` over widened rows without their features, which is not a pass."""
+        return self._round(partial(_over_widened, mapper), combine, name, features=False)
 
     def map_rows(self, fn: Callable[[Any], T], *, name: str) -> Iterator[T]:
-        """`fn(rows)` for each chunk in row order, with few in flight and none cached."""
+        """`fn(rows)` for each chunk, widened, in row order, with few in flight and none cached."""
+        fn = partial(_on_widened, fn)
         backend = self._backend
         if self._client is not None and self._dataset._parts[0].kind == "memory":
             # The rows are here, and so will the results be: sending them would only add time.
@@ -197,3 +199,11 @@ def _choose_client(client: Any) -> Any:
     if distributed is None or not isinstance(client, distributed.Client):
         raise TypeError(f"client must be a distributed.Client, 'threads' or None, not {client!r}")
     return blocking(client)
+
+
+def _on_widened(fn: Callable[[Any], T], rows: Any) -> T:
+    return fn(rows.widened())
+
+
+def _over_widened(mapper: Callable[[Iterable[Any]], T], chunks: Iterable[Any]) -> T:
+    return mapper(rows.widened() for rows in chunks)

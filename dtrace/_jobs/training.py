@@ -84,7 +84,9 @@ class Training:
     def __enter__(self) -> "Training":
         self._watch = Stopwatch()
         with ExitStack() as stack:
-            self.engine = stack.enter_context(Engine(self.dataset, self.parameters["client"]))
+            # The cache keeps rows as small as they came, and each sweep widens a block at a time.
+            compact = self.dataset._read_as(narrow_features=True, sparse_targets=True)
+            self.engine = stack.enter_context(Engine(compact, self.parameters["client"]))
             self._show = stack.enter_context(progress.display(self.parameters["verbose"]))
             if self.parameters["checkpoint"] is not None:
                 stack.enter_context(exit_on_sigterm())

@@ -105,8 +105,8 @@ def test_sparse_labels_stay_sparse_for_a_reader_who_asks(tmp_path):
     y = sparse.random_array((rows, width), density=0.001, rng=0, format="csr").astype(bool)
     for plain in (as_dataset(features(rows), y), write_dataset(tmp_path / "s", features(rows), y)):
         dataset = plain._read_as(sparse_targets=True)
-        assert dataset.n_chunks == 1 < plain.n_chunks
-        (chunk,) = loaded(dataset)
+        assert dataset.n_chunks == plain.n_chunks > 1
+        (chunk,) = loaded(as_dataset(dataset, chunk_rows=rows))
         schema = survey("labels", [chunk]).schema("labels", (width,), False, False)
         roles = StratifiedFolds.deal(3, 0, schema, take_census(schema, [chunk])).roles(chunk)
         examples = Examples(
