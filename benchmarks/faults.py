@@ -21,7 +21,7 @@ from benchmarks.storage import serving
 
 TOL = 1e-4
 WORKERS = 3
-PATIENCE_SECONDS = 120
+PATIENCE_SECONDS = 300
 FAILED_REQUESTS = 0.03
 # A fit spends much of its time waiting for a timeout, so a few overlap.
 AT_ONCE = 3

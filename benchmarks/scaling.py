@@ -26,6 +26,8 @@ from benchmarks.processes import Processes
 
 NAMES = ["cifar", "aloi", "tall-1000", "tall"]
 CHUNKS, WARM_UP_ROWS = 16, 10_000
+# A longer fit is stopped here, on one worker and on two alike.
+MOST_PASSES = 20
 
 
 class Run(NamedTuple):
@@ -72,10 +74,12 @@ def confined(cluster: Processes, cores: int) -> Iterator[None]:
 
 def warm_up(client: Any) -> None:
     """A cluster in use has done its imports, and has loaded the compiled loops."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        rows = dtrace.datasets.make_embeddings(WARM_UP_ROWS, 256, 50)
-        dtrace.LogisticRegression(client=client, max_passes=4).fit(*rows)
+    fit(*dtrace.datasets.make_embeddings(WARM_UP_ROWS, 256, 50), client=client, max_passes=4)
+
+
+def fit(*data: Any, **parameters: Any) -> Any:
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return dtrace.LogisticRegression(random_state=0, **parameters).fit(*data).result_
 
 
 def measure(store: dtrace.Dataset, ratio: float, workers: int) -> Run:
@@ -92,8 +96,8 @@ def measure(store: dtrace.Dataset, ratio: float, workers: int) -> Run:
         with confined(cluster, workers):
             warm_up(client)
             before = clocks()
-            model = dtrace.LogisticRegression(alpha_ratio=ratio, client=client).fit(store)
-            return Run(model.result_, *(clocks() - before))
+            result = fit(store, alpha_ratio=ratio, client=client, max_passes=MOST_PASSES)
+            return Run(result, *(clocks() - before))
 
 
 def main() -> None:
@@ -120,6 +124,7 @@ def main() -> None:
             if not options.untimed:
                 one = measure(store, ratio, 1)
                 line += [one.seconds, two.seconds, one.seconds / two.seconds]
+        print(*line, flush=True)
         lines.append(line)
     publish("scaling", f"{table(header, lines)}\n\nMeasured on {machine()}.", write=options.write)
 
