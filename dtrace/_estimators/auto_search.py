@@ -21,8 +21,8 @@ from dtrace.penalties import _registry
 
 logger = logging.getLogger("dtrace")
 # The first ridge penalty, as a prior, gives the scores about this variance. On real data the best
-# is from 1 to 100 times that.
-SCORE_VARIANCE = 5.0
+# is from a tenth to ten times that.
+SCORE_VARIANCE = 10.0
 # A few features on a far larger scale must not set it: the mean variance counts up to this many
 # times the median.
 UNEVEN = 10.0

@@ -15,9 +15,10 @@ from dtrace._engine import Engine, driver_memory, local_map
 from dtrace._jobs.training import Training
 
 T = TypeVar("T")
-# Two models' losses on the same 3,000 rows differ by chance by a few tenths of a percent, which is
-# what a step off the best alpha costs. More than the second number add time and change no choice.
-ENOUGH_ROWS, MOST_ROWS = 3_000, 20_000
+# The loss is flat near its best, so a choice made on 600 rows costs only a few tenths of a percent.
+# Least squares can afford more folds. Rows beyond `MOST_ROWS` add time and change no choice.
+ENOUGH_ROWS = {"classes": 600, "labels": 600, "numbers": 3_000}
+MOST_ROWS = 20_000
 # Held-out rows up to this size, and this share of its memory, stay on the driver.
 KEPT_BYTES, KEPT_SHARE = 2**29, 1 / 8
 
@@ -40,7 +41,8 @@ class SomeFolds:
 
 def enough_of(folds: StratifiedFolds, n_rows: int) -> SomeFolds:
     size = n_rows / folds.count
-    return SomeFolds(folds, min(ceil(ENOUGH_ROWS / size), folds.count), min(MOST_ROWS / size, 1))
+    count = min(ceil(ENOUGH_ROWS[folds.schema.kind] / size), folds.count)
+    return SomeFolds(folds, count, min(MOST_ROWS / size, 1))
 
 
 class HeldOut:

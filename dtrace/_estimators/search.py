@@ -19,7 +19,7 @@ from dtrace._estimators.held_out import HeldOut, enough_of
 from dtrace._estimators.names import check_features, check_targets
 from dtrace._estimators.outcome import Outcome
 from dtrace._estimators.scoring import Scoring
-from dtrace._estimators.splits import make_folds
+from dtrace._estimators.splits import keeping_copies_together, make_folds
 from dtrace._jobs.training import Training
 from dtrace._models import metrics
 from dtrace._models.fit import Fit
@@ -117,9 +117,12 @@ class AlphaSearch(Trainable):
         folds = make_folds(self.cv, groups, training)
         if self.one_standard_error and folds.count < 2:
             raise ValueError("one_standard_error needs at least 2 splits")
-        if is_auto and isinstance(folds, StratifiedFolds) and not self.one_standard_error:
-            return enough_of(folds, int(training.plan.survey.rows.sum()))
-        return folds
+        if not (is_auto and isinstance(folds, StratifiedFolds)):
+            return folds
+        some = enough_of(folds, int(training.plan.survey.rows.sum()))
+        if listed := keeping_copies_together(folds, training):
+            return listed if self.one_standard_error else ListedFolds(listed.table[:, : some.count])
+        return folds if self.one_standard_error else some
 
     def _for_scorer(self, fit: Fit) -> Self:
         return clone(self)._adopt(fit, None)

@@ -18,7 +18,7 @@ from dtrace._models import calibration, metrics
 from dtrace._models.fit import Fit
 from dtrace._models.predictor import Predictor, principal
 from dtrace._models.profiles import feature_strengths
-from dtrace._risks import Evaluation, Point
+from dtrace._risks import Point
 from dtrace._solvers import Result, State
 from dtrace.penalties import _registry
 
@@ -61,7 +61,7 @@ class Trials:
         self._training, self._scoring, self._held_out = training, scoring, held_out
         self._loss = Scoring(None, training.plan.schema, as_model=lambda fit: None)
         self._risks: dict[int, DataRisk] = {}
-        self._evaluations: dict[Candidate, list[Evaluation]] = {}
+        self._states: dict[Candidate, list[State]] = {}
         # The checkpoint holds this very dictionary, so it saves the latest with each round.
         self._models: dict[tuple[Any, ...], list[Model]] = training.remember("models", dict)
 
@@ -92,7 +92,7 @@ class Trials:
         key = astuple(candidate if astuple(candidate) in self._models else self.best)
         model = self._models[key][0]
         self._models.clear()
-        self._models[key], self._risks, self._evaluations = [model], {}, {}
+        self._models[key], self._risks, self._states = [model], {}, {}
         return self._training.point_of(risk, _registry.resolve(candidate.penalty), *model)
 
     def _round(self, new: list[Candidate], near: Candidate, stage: str) -> list[dict[str, Any]]:
@@ -106,10 +106,10 @@ class Trials:
         solved = iter(self._training.together(jobs))
         fits: dict[int, list[Fit]] = {split: [] for split in splits}
         for each in new:
-            self._evaluations[each], self._models[astuple(each)] = [], []
+            self._states[each], self._models[astuple(each)] = [], []
             for split in splits:
                 state, fit = next(solved)
-                self._evaluations[each].append(state.evaluation)
+                self._states[each].append(state)
                 self._models[astuple(each)].append(self._risks[split].frame.to_raw(*_parts(state)))
                 fits[split].append(fit)
 
@@ -119,7 +119,7 @@ class Trials:
         kept.add(max(known, key=lambda each: known[each].merit))
         for each in known.keys() - kept:
             self._models.pop(astuple(each), None)
-            self._evaluations.pop(each, None)
+            self._states.pop(each, None)
         return [vars(trial) for trial in trials]
 
     def _fit(
@@ -131,8 +131,8 @@ class Trials:
         start: Point | State | None = None
         if self.tried:
             start = point = training.point_of(risk, penalty, *self._models[astuple(near)][split])
-            if point and near in self._evaluations:
-                start = State(point, self._evaluations[near][split])
+            if point and near in self._states:
+                start = replace(self._states[near][split], point=point)
         state, result = training.approach(risk, penalty, candidate.alpha, stage=label, start=start)
         W, b = risk.frame.to_raw(*_parts(state), getattr(risk, "dtype", float))
         predictor = Predictor(training.plan.schema, W, b)

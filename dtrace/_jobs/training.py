@@ -54,7 +54,9 @@ NOISY = 1e-3
 NEGLIGIBLE = 1e-14
 # The intercept of a class without rows is about -60, and no other comes near it.
 ABSENT_INTERCEPT = -50.0
-ROUGH = 1e-2
+# A fit that is only compared ends at this gap, or once a step gains this share of the objective.
+# A step on a sketch leaves about a quarter of its gain undone, and any other a few hundredths.
+ROUGH_GAP, ROUGH_GAIN, ROUGH_EXACT_GAIN = 1e-2, 5e-3, 0.1
 # Products with a W of this many entries take long enough to share among the driver's threads.
 THREADED_ENTRIES = 2**20
 
@@ -221,7 +223,11 @@ class Training:
     ) -> tuple[State, Result]:
         """Solve only as far as a comparison on held-out rows needs. No checkpoint is kept."""
         name, solver = choose(self.parameters["solver"], self._setting(penalty, risk))
-        (problem,) = self._problems(risk, penalty, [alpha], max(self.parameters["tol"], ROUGH))
+        (problem,) = self._problems(risk, penalty, [alpha], max(self.parameters["tol"], ROUGH_GAP))
+        sketcher = getattr(risk, "sketcher", None)
+        is_exact = name == "task-admm" or (sketcher is not None and sketcher.passes_pay)
+        if not self.plan.gram:
+            problem = replace(problem, gain_tol=ROUGH_EXACT_GAIN if is_exact else ROUGH_GAIN)
         begin = Progress((), start) if isinstance(start, State) else start
         monitor = self._monitor(risk, penalty, stage, 1, None)
         (solution,) = self._run(solver, [problem], begin or self._guess(solver, problem), monitor)

@@ -19,10 +19,13 @@ from dtrace.penalties._common import CommonPlus
 
 # The factors between neighbouring alphas. Each moves the score by about a percent near its peak.
 RIDGE_STEP, TRACE_STEP, COMMON_STEP = 3.0, 2.0, 8.0
-# The knees to try, as shares of the typical singular value of the best ridge model.
-KNEES = (0.5, 0.12, 0.0)
+# The knees to try, as shares of the typical singular value of the best ridge model. On
+# embeddings the first is usually the best.
+KNEES = (1.1, 0.4, 0.1, 0.0)
 # A gain below this share of the loss is well within the noise of any held-out set.
-NEGLIGIBLE = 5e-4
+NEGLIGIBLE = 1.5e-3
+# No tuning of alpha makes up for a loss of this many times the best.
+HOPELESS = 1.02
 # After this many steps one way, a climb takes double steps, and after the second number it ends.
 SINGLE_STEPS, MOST_STEPS = 2, 10
 
@@ -106,7 +109,12 @@ def search(evaluator: Evaluator, start: Candidate, *, common: bool, low_rank: bo
     alpha, last = ridge.alpha * sizes.own, peak
     for knee in KNEES if low_rank and sizes.own > 0 else ():
         centre = _with_knee(ridge, sizes, knee * sizes.own, alpha)
-        last = follow(centre.stronger, last.best, next(stages))
+        stage = next(stages)
+        # After the first knee alpha hardly moves, so one candidate can show that this is too far.
+        is_later = knee != KNEES[0]
+        if is_later and evaluator.losses([centre], last.best, stage)[0] > HOPELESS * peak.promised:
+            break
+        last = follow(centre.stronger, last.best, stage, rival=peak.promised)
         if not last.promised < peak.promised - _negligible(evaluator, peak.loss):
             peak = min(peak, last, key=lambda each: each.promised)
             break
@@ -117,9 +125,16 @@ def search(evaluator: Evaluator, start: Candidate, *, common: bool, low_rank: bo
 
 
 def climb(
-    evaluator: Evaluator, line: Callable[[float], Candidate], near: Candidate, stage: str
+    evaluator: Evaluator,
+    line: Callable[[float], Candidate],
+    near: Candidate,
+    stage: str,
+    rival: float = inf,
 ) -> Peak:
-    """Step along a line from 0 until the loss turns, or stops falling by enough to matter."""
+    """Step along a line from 0 until the loss turns, or stops falling by enough to matter.
+
+    Gains shrink on the way, so it gives up once one more like the last would not beat `rival`.
+    """
     places = [-1, 0, 1]
     losses = dict(zip(places, evaluator.losses([*map(line, places)], near, stage), strict=True))
     for steps in range(MOST_STEPS + 1):
@@ -130,11 +145,11 @@ def climb(
             return Peak(line(best), line(vertex), losses[best], min(promised, losses[best]))
 
         way = 1 if best == places[-1] else -1
-        third, second, first = (losses[place] for place in places[::way][-3:])
+        gains = -np.diff([losses[place] for place in places[::way]])
         # On the plateau where the penalty is far too strong, gains are tiny, but they grow.
-        is_growing = way < 0 and second - first > third - second > 0
-        is_flat = not is_growing and not second - first > _negligible(evaluator, first)
-        if is_flat or steps == MOST_STEPS:
+        is_growing = way < 0 and gains[-1] > gains[-2] > 0
+        is_flat = not is_growing and not gains[-1] > _negligible(evaluator, losses[best])
+        if is_flat or losses[best] - gains[-1] > rival or steps == MOST_STEPS:
             break
         place = best + way * (1 if steps < SINGLE_STEPS else 2)
         (losses[place],) = evaluator.losses([line(place)], line(best), stage)

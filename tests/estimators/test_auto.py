@@ -3,6 +3,7 @@
 import dask
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.optimize import minimize_scalar
 from scipy.special import softmax
 from sklearn.metrics import log_loss
@@ -123,6 +124,16 @@ def test_many_rows_need_only_one_held_out_part(n, splits):
     assert search(make_case("squared", n=n), cv=5).n_splits_ == splits
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_row_that_tasks_share_is_held_out_from_all_at_once(form):
+    """y is noise that belongs to the row, so only a model that has met the row can predict it."""
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(1_000, 200)), rng.normal(size=1_000)
+    row, task = np.divmod(rng.permutation(3_000), 3)
+    model = dtrace.LinearRegressionCV(penalty="auto", cv=2).fit(form(X[row]), y[row], task=task)
+    assert -model.best_score_ > -0.99 * model.baseline_score_
+
+
 def test_a_store_on_a_cluster(tmp_path, client):
     case = make_case(n=200)
     store = dtrace.write_dataset(tmp_path / "s.zarr", case.X, case.y, chunk_rows=70)
@@ -154,7 +165,7 @@ def test_an_interrupted_search_resumes(loss, tasks, tmp_path):
 def test_progress_has_the_step_and_the_best_score(capfd):
     model = search(make_case(), verbose=True)
     lines = capfd.readouterr().err
-    assert "step 2 of at most 4 (low rank)" in lines
+    assert "step 2 of at most 5 (low rank)" in lines
     assert f"score {model.best_score_:.4g}" in lines
 
 

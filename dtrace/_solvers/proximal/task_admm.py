@@ -103,10 +103,10 @@ class _Anderson:
         self._changes.append(change := single(residual - last[1]))
         n, target = len(self._moves), single(residual)
         self._gram[n - 1, :n] = self._gram[:n, n - 1] = [each @ change for each in self._changes]
+        # Without a ridge the size of rounding, a residual that stays put would give wild weights.
         gram = self._gram[:n, :n]
-        gram = gram + np.diag(
-            gram.diagonal() * 10 * np.finfo(np.float32).eps + np.finfo(float).tiny
-        )
+        ridge = np.finfo(np.float32).eps * (10 * gram.diagonal() + target @ target)
+        gram = gram + np.diag(ridge + np.finfo(float).tiny)
         weights = np.linalg.solve(gram, [each @ target for each in self._changes])
         mixed = sum(
             weight * move for weight, move in zip(weights.tolist(), self._moves, strict=True)
