@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-_SIGN_AND_LOW_28_BITS = np.int32(-0x70000001)
+SIGN_AND_LOW_28_BITS = np.int32(-0x70000001)
 # float32 has 13 more bits of fraction than float16, and an exponent whose bias is 112 larger.
-_MORE_FRACTION_BITS, _MORE_BIAS = 13, 112
+MORE_FRACTION_BITS, MORE_BIAS = 13, 112
 
 
 def widened(X: Any) -> Any:
@@ -17,8 +17,8 @@ def widened(X: Any) -> Any:
         return X.astype(np.float32)
     # NumPy converts float16 one value at a time. Moving the bits is several times faster.
     bits = X.view(np.int16).astype(np.int32)
-    bits <<= _MORE_FRACTION_BITS
-    bits &= _SIGN_AND_LOW_28_BITS
+    bits <<= MORE_FRACTION_BITS
+    bits &= SIGN_AND_LOW_28_BITS
     values = bits.view(np.float32)
-    values *= np.float32(2.0**_MORE_BIAS)
+    values *= np.float32(2.0**MORE_BIAS)
     return values

@@ -4,6 +4,7 @@ A block touches only the features that occur in it and the columns of its own ta
 follows the non-zeros and the rows, however large d and K are.
 """
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,6 +15,7 @@ import scipy.sparse
 from dtrace._data.schema import Examples
 from dtrace._data.widening import widened
 from dtrace._linalg import LowRank, Matrix
+from dtrace._losses.compiling import load_loops
 
 EVERY = slice(None)
 BLOCK_ENTRIES = 2**19
@@ -143,7 +145,7 @@ class Block:
 
     def widened(self) -> "Block":
         """The block with narrow features as float32 and sparse targets dense, for one sweep."""
-        X, y = widened(self.rows.X), self.rows.y
+        X, y = _widened(self.rows.X), self.rows.y
         if X is self.rows.X and not _is_sparse(y):
             return self
         return replace(self, rows=replace(self.rows, X=X, y=y.toarray() if _is_sparse(y) else y))
@@ -227,6 +229,16 @@ def _own(rows: Examples, offsets: np.ndarray, width: int) -> Iterator[Block]:
 def _pieces(rows: Examples, most: int) -> Iterator[Examples]:
     size = -(-len(rows) // -(-len(rows) // most))
     return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def _widened(X: Any) -> Any:
+    """The loop is exact, so it serves wherever a loss has found that loading numba pays."""
+    has_loops = X.dtype == np.float16 and "dtrace._losses.loops" in sys.modules
+    if not (has_loops and (loops := load_loops("dtrace._risks.loops"))):
+        return widened(X)
+    values = np.empty(X.size, np.float32)
+    loops.widen_float16(X.ravel().view(np.int16), values)
+    return values.reshape(X.shape)
 
 
 def _compress(rows: Examples) -> tuple[Examples, Any]:

@@ -9,10 +9,19 @@ Unsigned indices spare numba the test for negative ones, which would stop it fro
 
 import numpy as np
 
+from dtrace._data.widening import MORE_BIAS, MORE_FRACTION_BITS, SIGN_AND_LOW_28_BITS
 from dtrace._losses.compiling import compiled
 
 Array = np.ndarray
 Sparse = tuple[Array, Array, Array, Array]
+
+
+@compiled
+def widen_float16(bits: Array, values: Array) -> None:
+    """What `widened` does in four sweeps over the `bits` of float16 values, in one."""
+    for i in range(np.uintp(len(bits))):
+        moved = np.int32((np.int32(bits[i]) << MORE_FRACTION_BITS) & SIGN_AND_LOW_28_BITS)
+        values[i] = moved.view(np.float32) * np.float32(2.0**MORE_BIAS)
 
 
 @compiled

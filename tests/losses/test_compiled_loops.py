@@ -21,6 +21,15 @@ from dtrace.penalties import Trace
 
 pytest.importorskip("numba")
 from dtrace._losses import loops
+from dtrace._risks.loops import widen_float16
+
+
+def test_the_loop_widens_every_finite_float16_exactly():
+    halves = np.arange(2**16, dtype=np.uint16).view(np.float16)
+    halves = halves[np.isfinite(halves)]
+    values = np.empty(len(halves), np.float32)
+    widen_float16(halves.view(np.int16), values)
+    assert values.tobytes() == halves.astype(np.float32).tobytes()
 
 
 def single(*arrays):
