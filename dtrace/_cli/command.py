@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand, TyperGroup
+from typer.core import TyperArgument, TyperCommand, TyperGroup
 
 from dtrace._cli import terminal
 
@@ -19,22 +19,25 @@ class _Printing:
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")] = False
 
 
-class _PlainSwitches:
-    """A switch takes no value, so its help shows no type."""
+class _PlainHelp:
+    """Help shows no Python type for a switch, which takes no value, or for an argument."""
 
     def get_params(self, ctx: Any) -> list[Any]:
         parameters = super().get_params(ctx)  # type: ignore[misc]
         for parameter in parameters:
             if getattr(parameter, "is_flag", False):
                 parameter.metavar = ""
+            elif isinstance(parameter, TyperArgument):
+                # Its metavar is its name, and typer has no setting for the type beside it.
+                vars(parameter)["display_type_rich"] = lambda ctx: None
         return parameters
 
 
-class Group(_PlainSwitches, TyperGroup):
+class Group(_PlainHelp, TyperGroup):
     pass
 
 
-class _Command(_PlainSwitches, TyperCommand):
+class _Command(_PlainHelp, TyperCommand):
     pass
 
 

@@ -66,7 +66,8 @@ def test_a_fit_prints_its_classes(shop):
 
 
 @pytest.mark.parametrize("command", [[], ["fit"], ["predict"], ["evaluate"]])
-def test_a_switch_shows_no_type(run, command):
+def test_switches_and_arguments_show_no_type(run, command):
     text = run(*command, "--help").out
     assert "--help" in text
     assert "bool" not in text
+    assert "str]" not in text and "<str>" not in text
