@@ -1,6 +1,5 @@
 """The members of an AnnData, whether it is an object in this process, a file or a zarr store."""
 
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from dtrace._data.columns import Column
 from dtrace._data.derived import PickedColumn, SelectedColumn
 from dtrace._data.errors import StoreError
+from dtrace._data.imports import if_imported
 
 _MOST_LISTED = 30
 
@@ -124,7 +124,7 @@ class LiveCells(Cells):
 
 
 def is_anndata(value: Any) -> bool:
-    anndata = sys.modules.get("anndata")
+    anndata = if_imported("anndata")
     return anndata is not None and isinstance(value, anndata.AnnData)
 
 

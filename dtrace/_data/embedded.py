@@ -1,11 +1,11 @@
 """pandas and Arrow columns that hold a whole embedding in each cell, as Parquet files give them."""
 
-import sys
 from typing import Any
 
 import numpy as np
 
 from dtrace._data.errors import DataError, NotNumericError
+from dtrace._data.imports import if_imported
 from dtrace._data.validation import is_pandas
 
 
@@ -27,7 +27,7 @@ def unnested(X: Any) -> tuple[np.ndarray, np.ndarray | None] | None:
 
 
 def _columns_if_nested(X: Any) -> list[tuple[Any, np.ndarray]] | None:
-    arrow = sys.modules.get("pyarrow")
+    arrow = if_imported("pyarrow")
     if arrow is not None and isinstance(X, arrow.Table):
         if not X.num_rows or not any(map(arrow.types.is_nested, X.schema.types)):
             return None

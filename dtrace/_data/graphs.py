@@ -1,7 +1,6 @@
 """The graphs behind the delayed blocks of a Dask collection."""
 
 import io
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -13,6 +12,7 @@ from dask.delayed import Delayed
 from dask.local import get_sync
 from dask.utils import ensure_dict
 
+from dtrace._data.imports import if_imported
 from dtrace._data.retrying import configured_retries, with_retries
 from dtrace._internals import is_peer_to_peer
 
@@ -77,7 +77,7 @@ def merged(tasks: Iterable[Any]) -> dict[Any, Any]:
 
 def futures_in(tasks: Iterable[Any]) -> list[Any]:
     """The results held by a cluster on which the tasks' collections rest."""
-    distributed = sys.modules.get("distributed")
+    distributed = if_imported("distributed")
     return distributed.futures_of(merged(tasks)) if distributed else []
 
 

@@ -2,7 +2,6 @@
 
 import numbers
 import os
-import sys
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from dtrace._data.columns import Column
 from dtrace._data.dataset import Dataset
 from dtrace._data.embedded import unnested
 from dtrace._data.errors import DataError, NotNumericError
+from dtrace._data.imports import if_imported
 from dtrace._data.memory import memory_column, not_understood
 from dtrace._data.names import column_labels
 from dtrace._data.rows import Form
@@ -84,12 +84,12 @@ def cells_dataset(cells: Cells, layer: str | None) -> Dataset:
 
 
 def is_zarr(value: Any) -> bool:
-    zarr = sys.modules.get("zarr")
+    zarr = if_imported("zarr")
     return zarr is not None and isinstance(value, zarr.Array | zarr.Group)
 
 
 def is_h5py(value: Any) -> bool:
-    h5py = sys.modules.get("h5py")
+    h5py = if_imported("h5py")
     return h5py is not None and isinstance(value, h5py.Dataset | h5py.Group)
 
 
@@ -137,7 +137,7 @@ def _as_columns(arrays: dict[str, Any]) -> dict[str, Column]:
 
 def _unwrapped(values: Any) -> Any:
     """Return the array inside an xarray DataArray, or the group behind AnnData's backed matrix."""
-    xarray, anndata = sys.modules.get("xarray"), sys.modules.get("anndata.abc")
+    xarray, anndata = if_imported("xarray"), if_imported("anndata.abc")
     if anndata is not None and isinstance(values, anndata.CSRDataset | anndata.CSCDataset):
         return values.group
     return values.data if xarray is not None and isinstance(values, xarray.DataArray) else values

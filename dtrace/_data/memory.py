@@ -3,7 +3,6 @@
 import hashlib
 import json
 import numbers
-import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ from scipy import sparse
 
 from dtrace._data.columns import Column, Piece
 from dtrace._data.errors import DataError, NotNumericError
+from dtrace._data.imports import if_imported
 from dtrace._data.validation import as_labels, csr_view, gaps_as_nan, is_pandas
 
 _HASHED_AT_ONCE = 1 << 20  # Values. Bounds the copy made of an array that is not C-ordered.
@@ -169,7 +169,7 @@ def _is_sparse_frame(frame: Any) -> bool:
 
 def _from_other_libraries(values: Any, name: str) -> Any:
     """Convert the arrays of pydata's sparse and of PyTorch, which `numpy.asarray` may refuse."""
-    pydata, torch = sys.modules.get("sparse"), sys.modules.get("torch")
+    pydata, torch = if_imported("sparse"), if_imported("torch")
     if pydata and hasattr(pydata, "SparseArray") and isinstance(values, pydata.SparseArray):
         if values.ndim == 1:
             return values.todense()

@@ -2,13 +2,14 @@
 
 import difflib
 import re
-import sys
 import unicodedata
 from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
 import numpy as np
+
+from dtrace._data.imports import if_imported
 
 _MOST_SHOWN = 8
 # difflib takes some 10 microseconds for each.
@@ -18,7 +19,7 @@ _NUMBER = re.compile(r"[1-9]\d*")
 
 def column_labels(values: Any) -> np.ndarray | None:
     """Return the column names of a table or an xarray matrix, if they are all text."""
-    xarray = sys.modules.get("xarray")
+    xarray = if_imported("xarray")
     if xarray is not None and isinstance(values, xarray.DataArray):
         if values.ndim != 2 or values.dims[1] not in values.coords:
             return None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtrace._data.errors import DataError, NotNumericError
+from dtrace._data.imports import if_imported
 
 Named = tuple[Any, np.ndarray | None]
 
@@ -17,7 +18,7 @@ def unpacked(arrays: dict[str, Any]) -> dict[str, Named]:
     A lazy X is streamed once into a temporary file, which is mapped. All the lazy frames run as
     one query, so that they share a join or a grouping, whose order of rows may vary.
     """
-    polars = sys.modules.get("polars")
+    polars = if_imported("polars")
     if polars is None:
         return {}
     found: dict[str, Named] = {}

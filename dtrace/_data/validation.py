@@ -4,7 +4,6 @@ Nothing here writes to its input, and a block already in the right form is not c
 """
 
 import numbers
-import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dtrace._data.errors import DataError, NotNumericError
+from dtrace._data.imports import if_imported
 from dtrace._data.rows import Form
 
 # Fixed-width text sorts several times faster than objects, but one long label widens every row.
@@ -20,7 +20,7 @@ _WIDEST_FIXED_TEXT = 64
 
 def is_pandas(value: Any) -> bool:
     """Tell a pandas table or column, without importing pandas for those who do not use it."""
-    pandas = sys.modules.get("pandas")
+    pandas = if_imported("pandas")
     return pandas is not None and isinstance(
         value,
         pandas.DataFrame | pandas.Series | pandas.Index | pandas.api.extensions.ExtensionArray,
@@ -220,7 +220,7 @@ def _frame_to_floats(frame: Any, dtype: np.dtype, start: int) -> np.ndarray:
 
 
 def _is_missing(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
+    pandas = if_imported("pandas")
     if value is None or (pandas is not None and (value is pandas.NA or value is pandas.NaT)):
         return True
     return isinstance(value, float | np.floating) and bool(np.isnan(value))

@@ -1,6 +1,5 @@
 """The one interface through which the layers above reach the data."""
 
-import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
@@ -8,6 +7,7 @@ from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 from dtrace._data.graphs import blocking
+from dtrace._data.imports import if_imported
 from dtrace._data.retrying import with_retries
 from dtrace._engine.collection import persisted
 from dtrace._engine.local import LocalBackend
@@ -187,7 +187,7 @@ def _choose_client(client: Any) -> Any:
     if isinstance(client, str) and client == "threads":
         return None
     # No client can exist before `distributed` is imported, and importing it is slow.
-    distributed = sys.modules.get("distributed")
+    distributed = if_imported("distributed")
     if client is None:
         # A fit inside a task stays there, as each of the many fits of a search should.
         if distributed is None or in_worker_task():
