@@ -33,6 +33,8 @@ class Problem:
     tol: float
     radius: float | None = None
     gain_tol: float = 0.0
+    #: On a model, the tolerance of the fit that it serves.
+    goal: float | None = None
 
     @property
     def quadratic(self) -> QuadraticRisk:

@@ -19,7 +19,8 @@ MAX_RECORDS = 4_000
 # A gap must fall below this share of the best so far to count as progress: rounding moves it less.
 PROGRESS = 0.99
 # Idle steps before float32 is suspected. Fewer would give it up over a rejected step or two.
-SINGLE_PATIENCE = 3
+# Beyond this gap, where steps fail for other reasons, it takes twice as many.
+SINGLE_PATIENCE, FAR = 3, 0.5
 # float32 is also given up once its rounding is these shares of the tolerance and of the gap.
 ROUNDING_IN_TOL, ROUNDING_IN_GAP = 0.5, 0.05
 # A model is given this many times less patience than the data, since the next pass renews it.
@@ -191,7 +192,8 @@ def _rounding_matters(solver: AnySolver, problem: Problem, run: Run) -> bool:
         return False
     error = rounding(problem, run.state) / max(abs(run.lowest), np.finfo(float).tiny)
     close = error > max(ROUNDING_IN_TOL * problem.tol, ROUNDING_IN_GAP * run.gap)
-    return close or run.idle > min(solver.patience, SINGLE_PATIENCE)
+    patience = SINGLE_PATIENCE * (2 if run.best.gap > FAR else 1)
+    return close or run.idle > min(solver.patience, patience)
 
 
 def _begin(problem: Problem, state: State, gap: float, monitor: Monitor) -> Run:

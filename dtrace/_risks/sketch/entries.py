@@ -15,7 +15,7 @@ from dtrace._risks.rowwise import product_loops, sparse_arrays
 
 # An entry costs about this many times more on its own than inside a matrix product. Below
 # `NARROW` columns, a matrix product runs at the speed of memory and gains nothing.
-ENTRY_COST, NARROW = 3, 16
+ENTRY_COST, NARROW = 4, 16
 
 
 @dataclass(frozen=True)

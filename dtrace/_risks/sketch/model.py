@@ -58,7 +58,7 @@ class Recentred(Risk):
     ) -> None:
         self.shape, self.dtype = risk.shape, risk.dtype
         self.free_intercept = risk.free_intercept
-        self.sweeps = 0
+        self.sweeps, self.gradients_a_pass = 0, sketch.sweeps_a_pass
         self._risk, self._anchor, self._sketch, self._cautious = risk, anchor, sketch, cautious
         self._order = self._best_order()
         self.spread, self._covariance = metric.spread, metric.covariance

@@ -26,8 +26,11 @@ from dtrace._risks.sweeps import EngineSweep, LocalSweep, for_arithmetic
 # With this many entries for each parameter, a sketch's curvature is off by about a quarter. The
 # rank is taken to be at least `LEAST_RANK`, since the next step may raise it.
 OVERSAMPLING, LEAST_RANK = 16, 16
-# A smaller sketch would save nothing beside the overhead of a sweep.
-LEAST_ENTRIES = 20_000
+# A larger sketch saves passes, and is worth it while it has at most this share of a pass's scores.
+TALL_SHARE, MOST_OVERSAMPLING = 0.01, 64
+# A sweep of fewer products would save nothing beside its overhead. An entry's own work is worth
+# this many of them.
+LEAST_PRODUCTS, ENTRY_PRODUCTS = 4e6, 40
 # Few of a row's columns have any curvature: this many, or this share of them if that is more.
 ENTRIES_A_ROW, COLUMN_SHARE = 8, 1 / 64
 # A row costs as much to fetch as several entries do, so it is drawn only with about this many.
@@ -45,6 +48,8 @@ RARITY, RAREST = 0.5, 1e-6
 ROWS_A_FEATURE, VALUES_A_FEATURE = 8, 3_000
 # With at most this share of a row stored, features belong to classes, as words do to topics.
 MOSTLY_ZERO = 0.1
+# A score in a pass that draws a sketch costs this share of an entry in a sweep.
+PASS_COST = 0.4
 # What an entry takes: its column, score, chance, and the three numbers of its divergence.
 ENTRY_BYTES = 24
 # Shipped rows are joined up to this size, which gives a few blocks.
@@ -85,6 +90,7 @@ class Sketch:
     name: str | None
     rows: int = 0
     entries: int = 0
+    sweeps_a_pass: float = 1.0
     diagonal: np.ndarray | None = None
     sweep: Any = None
 
@@ -150,6 +156,7 @@ class Sketcher:
             sweep = (
                 self._on_workers(sketch.name, request) if sketch.name else self._on_driver(shipment)
             )
+            sketch.sweeps_a_pass = PASS_COST * risk.n_rows * risk.width / max(sketch.entries, 1)
             whole = sketch.rows > MOST_ROWS * risk.n_rows
             sketch.sweep = partial(self._as_pass, sweep) if whole else sweep
             found.append((risk.evaluation(point, request.point, sums), sketch))
@@ -159,8 +166,12 @@ class Sketcher:
         risk, engine, (d, K) = self._risk, self._sweep.engine, self._risk.shape
         rank = max(point.W.width, LEAST_RANK) if isinstance(point.W, LowRank) else K
         parameters = min(d * K, (d + K) * rank) + K
-        entries = risk.n_rows * max(ENTRIES_A_ROW, COLUMN_SHARE * risk.width)
-        entries = max(min(OVERSAMPLING * parameters, entries), LEAST_ENTRIES)
+        useful = risk.n_rows * max(ENTRIES_A_ROW, COLUMN_SHARE * risk.width)
+        entries = max(
+            min(OVERSAMPLING * parameters, useful),
+            min(MOST_OVERSAMPLING * parameters, TALL_SHARE * risk.n_rows * risk.width),
+            LEAST_PRODUCTS / (risk.stored_a_row + ENTRY_PRODUCTS),
+        )
         rows = ROW_SHARE * risk.n_rows
 
         seconds = entries * risk.stored_a_row / PRODUCTS_A_SECOND

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from dtrace._linalg import LowRank, leading_pairs, svd
+from dtrace._linalg import LowRank, leading_pairs, spectral_norm, svd
 from dtrace._risks import Point
 from dtrace._solvers.atomic.atoms import curvatures
 from dtrace._solvers.base import Problem, Solver, State
 from dtrace._solvers.factored.factors import Factors
-from dtrace._solvers.numerics.lbfgs import ON_A_MODEL, lbfgs
+from dtrace._solvers.newton.steps import inner_limits
+from dtrace._solvers.numerics.lbfgs import lbfgs
 
 # A wide model's new atoms may take this much memory at once.
 NEW_ATOM_BYTES = 2**25
@@ -22,6 +23,9 @@ NEGLIGIBLE = 1e-9
 AIM, MOST_LENGTHENING = 0.4, 4
 # A step that did harm overshot by far, so the next changes the support this many times less.
 RETREAT = 8
+# The core is looked at once the gap's square is this near the goal, and is corrected alone once the
+# rest of the error leaves this share of the goal.
+NEAR, CORE_SHARE = 10, 0.6
 
 
 @dataclass(frozen=True)
@@ -54,8 +58,14 @@ class BlockR1D(Solver[BlockState]):
         risk, alpha, found = problem.risk, problem.alpha, state.evaluation
         U, theta, V = svd(state.point.W)
 
-        # 1. Drop the atoms that a Newton step in their own weight would take to zero.
         slopes = alpha + np.einsum("ij,ij->j", U, found.G @ V)
+        if self.corrections is None and _only_the_core_is_off(problem, state, U, V, gap):
+            A, B = U * np.sqrt(theta), V * np.sqrt(theta)
+            factors = Factors(problem, A, B, slopes, found, risk.dtype, core_only=True)
+            stop = inner_limits(risk) | {"stagnation": 0.0, "reduction": AIM * problem.tol / gap}
+            return _corrected(problem, replace(state, gap=gap), factors, stop)
+
+        # 1. Drop the atoms that a Newton step in their own weight would take to zero.
         kept = theta * curvatures(problem, U, V, found) > state.step_size * slopes
         kept &= theta > NEGLIGIBLE * theta.max(initial=0)
         U, theta, V = U[:, kept], theta[kept], V[:, kept]
@@ -80,7 +90,7 @@ class BlockR1D(Solver[BlockState]):
         factor = state.correction_factor
         if settled and gap > state.gap / 2:
             factor = min(2 * factor, MOST_LENGTHENING)
-        stop: dict[str, Any] = ON_A_MODEL
+        stop = inner_limits(risk)
         if self.corrections is not None:
             length = 0.5 if growing else 3 * factor if settled else 1
             reduction = AIM * problem.tol * (1 - gap) / gap / factor**2
@@ -89,21 +99,39 @@ class BlockR1D(Solver[BlockState]):
         slopes = np.concatenate([slopes[kept], alpha - values])
         factors = Factors(problem, A, B, slopes, found, risk.dtype if rough else np.float64)
         del A
-        ceiling = problem.objective(state) + risk.noise(problem.objective(state))
-        start = factors.start(state.point.b)
-        x, value = lbfgs(
-            factors.objective,
-            start,
-            factors.precondition,
-            noise=risk.noise,
-            ceiling=ceiling,
-            **stop,
-        )
-        if not value <= ceiling:
-            return replace(state, step_size=state.step_size / RETREAT)
+        return _corrected(problem, replace(state, correction_factor=factor, gap=gap), factors, stop)
 
-        # 4. Return to orthonormal atoms, and take the full gradient there.
-        A, B, b = factors.unpack(x.astype(float, copy=False))
-        U, theta, V = svd(LowRank(A, B))
-        point = Point(LowRank(U * theta, V), b.copy(), float(theta.sum()))
-        return BlockState(point, risk.evaluate(point), min(2 * state.step_size, 1.0), factor, gap)
+
+def _corrected(
+    problem: Problem, state: BlockState, factors: Factors, stop: dict[str, Any]
+) -> BlockState:
+    """Descend on the factors, return to orthonormal atoms, and take the full gradient there."""
+    risk, before = problem.risk, problem.objective(state)
+    ceiling, start = before + risk.noise(before), factors.start(state.point.b)
+    x, value = lbfgs(
+        factors.objective, start, factors.precondition, noise=risk.noise, ceiling=ceiling, **stop
+    )
+    if not value <= ceiling:
+        return replace(state, step_size=state.step_size / RETREAT)
+    A, B, b = factors.unpack(x.astype(float, copy=False))
+    U, theta, V = svd(LowRank(A, B))
+    point = Point(LowRank(U * theta, V), b.copy(), float(theta.sum()))
+    step_size = min(2 * state.step_size, 1.0)
+    return replace(state, point=point, evaluation=risk.evaluate(point), step_size=step_size)
+
+
+def _only_the_core_is_off(
+    problem: Problem, state: State, U: np.ndarray, V: np.ndarray, gap: float
+) -> bool:
+    """Whether the fit would be certified if U'G V were -alpha I, as it is at the optimum.
+
+    The gap is of first order in the symmetric part of that small matrix, and of second order in
+    the rest of the error. So it lags far behind the objective, and steps in the core alone, which
+    are quick and which a sketch models well, close it.
+    """
+    G, alpha, goal = state.evaluation.G, problem.alpha, problem.goal or problem.tol
+    if not U.shape[1] or gap**2 > NEAR * goal:
+        return False
+    core = U.T @ G @ V + alpha * np.eye(U.shape[1])
+    excess = spectral_norm(G - U @ ((core + core.T) / 2 @ V.T)) - alpha
+    return excess * state.point.norm < CORE_SHARE * goal * problem.objective(state)

@@ -8,6 +8,7 @@ class Core:
 
     The curvature S -> (U'CU S V'hV + V'hV S U'CU) / 2 is diagonal in the two matrices' common
     eigenbasis. `slopes` are the objective's derivatives in theta.
+    Unless the steps stand `alone`, they are added to those of the factors' own blocks.
     """
 
     def __init__(
@@ -17,6 +18,7 @@ class Core:
         BhB: np.ndarray,
         alpha: float,
         slopes: np.ndarray,
+        alone: bool,
     ) -> None:
         roots = np.maximum(np.linalg.norm(B, axis=0), 1e-50)
         self._roots = roots
@@ -30,7 +32,7 @@ class Core:
         # A weight that is far from its optimum counts as large, since its root is far from linear.
         weights = roots**2 + np.abs(slopes) / along
         # Where the loss has more curvature than the penalty, the blocks already step far enough.
-        missing = (alpha / (alpha + 4 * weights * along)) ** 0.25
+        missing = np.ones(len(roots)) if alone else (alpha / (alpha + 4 * weights * along)) ** 0.25
         self._gain = np.outer(missing, missing) / np.add.outer(np.sqrt(weights), np.sqrt(weights))
 
     def step(self, gradient: np.ndarray) -> np.ndarray:

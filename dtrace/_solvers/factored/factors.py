@@ -19,7 +19,8 @@ class Factors:
     nor their norms, and saves turning every gradient in A.
 
     The two blocks overstate the curvature when A and B move together, which changes the weights
-    within the support at no second-order cost in the penalty. `Core` adds steps of that kind.
+    within the support at no second-order cost in the penalty. `Core` adds steps of that kind,
+    and with `core_only` there are no others.
     """
 
     def __init__(
@@ -30,6 +31,8 @@ class Factors:
         slopes: np.ndarray,
         near: Evaluation,
         dtype: Any,
+        *,
+        core_only: bool = False,
     ) -> None:
         risk, alpha = problem.risk, problem.alpha
         self._risk, self._alpha, self._width = risk, alpha, A.shape[1]
@@ -41,8 +44,9 @@ class Factors:
         across_B, vectors = eigh(turn.T @ ACA @ turn)
         self._inverse_in_A = C.inverse(across_A, alpha)
         self._inverse_in_B = H.astype(dtype).inverse(across_B, alpha)
+        self._core_only = core_only
         self._turn, self._vectors = turn, vectors.astype(dtype)
-        self._core = Core(B, ACA, BHB, alpha, slopes) if self._width else None
+        self._core = Core(B, ACA, BHB, alpha, slopes, core_only) if self._width else None
         self._A, self._B = A @ turn.astype(dtype), (B @ turn).astype(dtype)
 
     def start(self, b: np.ndarray) -> np.ndarray:
@@ -65,6 +69,9 @@ class Factors:
 
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
         A, B, b = self.unpack(gradient)
+        if self._core_only:
+            step = self._core_step(A, B)
+            return self.pack(self._A @ step, self._B @ step, b / self._h)
         in_A = self._inverse_in_A(A)
         in_B = self._inverse_in_B(B @ self._vectors) @ self._vectors.T
         if self._core:

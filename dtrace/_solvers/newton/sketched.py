@@ -32,12 +32,14 @@ FIRST_DAMPING, LEAST_DAMPING = 0.3, 1e-3
 # One step says little of the next, so a column's damping moves by at most these factors. It rises
 # from at least `SOME_DAMPING`, since too little costs a whole pass and too much only part of one.
 FALL, RISE, SOME_DAMPING = 3, 10, 0.01
-# A step that keeps the first share of its promise is taken, as in a trust region. Below it and
-# above the second, all the damping changes by the factor.
-ACCEPTED, GOOD, FACTOR = 0.15, 0.8, 1.5
-# While steps gain more than the first share of the objective, they reorder the rows' classes.
-# Below the second, the gap should halve with each, and otherwise the inner solver is stuck.
-FAR, NEAR = 0.05, 0.01
+# Below and above these shares of a step's promise, all the damping changes by the factor.
+POOR, GOOD, FACTOR = 0.15, 0.8, 1.5
+# From the lowest point so far, a step is taken even if it loses up to this many times its promise.
+UPHILL = -5
+# While steps gain more than this share of the objective, they reorder the rows' classes.
+FAR = 0.05
+# A gap's square is 10 to 300 times the last gain. Beyond this, it should at least be halving.
+STUCK = 1_000
 # A stuck solver's steps on one model are doubled up to this factor. Newton's method has its own.
 MOST_EFFORT, NEWTON_STEPS = 8, 50
 # Drawing for steps longer than this would spend the sketch on the large rows alone.
@@ -50,7 +52,7 @@ class SketchedState(State):
 
     `damping` is each column's. The last step began at `gap`, removed the share `gain` of the
     objective, and took `effort` times the usual inner steps. `stiff` says that the models
-    have been handed over to `DenseNewton`.
+    have been handed over to `DenseNewton`. `lowest` is the least objective before this point's.
     """
 
     guide: Guide
@@ -59,6 +61,7 @@ class SketchedState(State):
     gap: float = 1.0
     gain: float = 1.0
     effort: int = 1
+    lowest: float = np.inf
     stiff: bool = False
     sketch: Sketch | None = field(default=None, compare=False)
 
@@ -78,6 +81,8 @@ class SketchedNewton(Solver[SketchedState]):
     """`inner` takes up to `steps` steps on each model."""
 
     overlap = SHARED_ALPHAS
+    # After a step uphill, it takes a few to get below where it began.
+    patience = 15
 
     def __init__(self, inner: AnySolver, steps: int = 1) -> None:
         self.inner, self.steps = inner, steps
@@ -101,7 +106,7 @@ class SketchedNewton(Solver[SketchedState]):
 
     def start(self, problem: Problem, state: State) -> SketchedState:
         if isinstance(state, SketchedState):
-            return replace(state, gap=1.0, gain=1.0, effort=1)
+            return replace(state, gap=1.0, gain=1.0, effort=1, lowest=np.inf)
         guide = _first_guide(problem, state.point)
         damping = np.full(problem.risk.shape[1], FIRST_DAMPING)
         return SketchedState(state.point, state.evaluation, guide, damping)
@@ -127,7 +132,7 @@ class SketchedNewton(Solver[SketchedState]):
         ]
 
     def _propose(self, problem: Problem, state: SketchedState, gap: float) -> Proposal:
-        stuck = state.gain < NEAR and gap > state.gap / 2
+        stuck = gap > state.gap / 2 and gap**2 > STUCK * state.gain
         effort = min(2 * state.effort, MOST_EFFORT) if stuck else max(state.effort // 2, 1)
         state = replace(state, gap=gap, effort=effort)
         while True:
@@ -138,7 +143,8 @@ class SketchedNewton(Solver[SketchedState]):
 
     def _solve_model(self, problem: Problem, state: SketchedState) -> Proposal:
         state, model = _model(problem, state)
-        modelled = replace(problem, risk=model, tol=model_tolerance(state.gap, problem.tol))
+        tol = model_tolerance(state.gap, problem.tol)
+        modelled = replace(problem, risk=model, tol=tol, goal=problem.tol)
         solver, steps = self.inner, self.steps * state.effort
         if state.stiff:
             solver, steps = DenseNewton(), NEWTON_STEPS
@@ -208,17 +214,20 @@ def _judge(
     if isinstance(model, SketchModel):
         needed = model.needed_damping(solved.point, solved.evaluation, found)
         damping = np.clip(np.nan_to_num(needed), damping / FALL, most)
-        damping *= 1 / FACTOR if share > GOOD else FACTOR if share < ACCEPTED else 1.0
+        damping *= 1 / FACTOR if share > GOOD else FACTOR if share < POOR else 1.0
         damping = np.maximum(damping, LEAST_DAMPING)
     logger.debug(
         "%d gradients on a sketch of %d rows and %d entries gained %.2g, %.2f of their promise; "
         "the median damping is %.2g",
         *(model.sweeps, sketch.rows, sketch.entries, gain, share, np.median(damping)),
     )
-    if share < ACCEPTED:
-        return replace(state, damping=damping)
+    # A step that went uphill has met rows that the sketch lacked, and the new sketch has them.
+    # Going on from there mends them at once, where going back would meet them again.
+    if not (share > 0 or (share > UPHILL and before <= state.lowest)):
+        return replace(state, damping=np.maximum(damping, state.damping))
     moved = replace(state, point=new.point, evaluation=found, guide=proposal.guide, sketch=sketch)
-    return replace(moved, damping=damping, gain=gain / before if before else 0.0)
+    gain = abs(gain) / before if before else 0.0
+    return replace(moved, damping=damping, gain=gain, lowest=min(before, state.lowest))
 
 
 def _first_guide(problem: Problem, point: Point) -> Guide:

@@ -1,8 +1,11 @@
 """What the Newton loops share: how far to solve a model, and what its solution gained."""
 
+from typing import Any
+
 import numpy as np
 
 from dtrace._linalg import dense
+from dtrace._risks import Risk
 from dtrace._solvers.base import Problem, State
 
 # A model is solved until its gap is this share of the present one: it is wrong by about as much.
@@ -11,6 +14,12 @@ ACCURACY = 0.1
 LOOSEST = 0.8
 # A step that could be the last leaves the rest of `tol` for the model's own error.
 LAST_STEP = 0.3
+# A model is wrong by a few hundredths of a step's gain, so L-BFGS need not go beyond that. Nor is
+# its gradient ever right to this share of the first.
+STAGNATION, REDUCTION = 0.03, 0.005
+# It goes on for as long as a pass would take, within these limits. At the upper one, a fresh
+# preconditioner is worth more than its pairs.
+FEWEST_STEPS, MOST_EVALUATIONS = 8, 40
 # A difference of two values is believed if it is this many times their noise.
 CLEAR = 100
 # The alphas of a path that share each pass. More would start too far from their solutions.
@@ -22,6 +31,13 @@ def model_tolerance(gap: float, tol: float) -> float:
     # A gap saturates at 1, so it is its odds that measure how far there is to go.
     wanted = min(ACCURACY * gap / (1 - gap + ACCURACY * gap), LOOSEST)
     return wanted if wanted > tol else LAST_STEP * tol
+
+
+def inner_limits(risk: Risk) -> dict[str, Any]:
+    """When L-BFGS stops on a model."""
+    fewest = int(np.clip(risk.gradients_a_pass, FEWEST_STEPS, MOST_EVALUATIONS))
+    limits = {"evaluations": MOST_EVALUATIONS, "stagnation": STAGNATION, "reduction": REDUCTION}
+    return limits | {"fewest": fewest}
 
 
 def measured_gain(problem: Problem, old: State, new: State) -> float:

@@ -5,7 +5,6 @@ rounding, which in float32 is long before the gradient is small enough for a cer
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -15,9 +14,6 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 MEMORY_BYTES, FEWEST_PAIRS, MOST_PAIRS = 2**26, 3, 30
 # A single step may gain little by chance.
 FEWEST_GAINS = 2
-#: When to stop on a model of the risk. It is wrong by a few hundredths of a step's gain, and after
-#: this many steps a fresh preconditioner is worth more than the pairs.
-ON_A_MODEL: dict[str, Any] = {"evaluations": 40, "stagnation": 0.03}
 
 
 def lbfgs(
@@ -29,12 +25,14 @@ def lbfgs(
     noise: Callable[[float], float],
     reduction: float = 0.0,
     stagnation: float = 0.0,
+    fewest: int = 0,
     ceiling: float = np.inf,
 ) -> tuple[np.ndarray, float]:
     """The last point and its value, for an objective that is never negative.
 
     It stops early once the gradient has shrunk by `reduction` since the value came below `ceiling`,
     or once the last third of the steps made less than the share `stagnation` of the gain since.
+    That test waits for the `fewest` steps: stiff directions gain at once, and the rest only later.
     """
     value, gradient = objective(x)
     preconditioned = precondition(gradient)
@@ -70,7 +68,7 @@ def lbfgs(
         if better and value + change <= ceiling:
             gains.append(min(-change, ceiling - value - change) if value > ceiling else -change)
         recent = sum(gains[-max(len(gains) // 3, FEWEST_GAINS) :])
-        if not remaining or recent < stagnation * sum(gains):
+        if not remaining or (len(gains) >= fewest and recent < stagnation * sum(gains)):
             return (trial, new_value) if better else (x, value)
 
         new_preconditioned = precondition(new_gradient)

@@ -11,8 +11,9 @@ from dtrace._linalg import Covariance, FactorCovariance, dense
 from dtrace._risks import Point
 from dtrace._risks.base import COUPLED_COLUMNS
 from dtrace._solvers.base import Problem, Solver, State, declared
+from dtrace._solvers.newton.steps import inner_limits
 from dtrace._solvers.numerics.conjugate_gradients import Map
-from dtrace._solvers.numerics.lbfgs import ON_A_MODEL, lbfgs
+from dtrace._solvers.numerics.lbfgs import lbfgs
 from dtrace.penalties._spectral import Spectral
 
 
@@ -47,7 +48,7 @@ class ReweightedLBFGS(Solver[State]):
             return pack(inverse(G), g / h)
 
         start = pack(W, state.point.b)
-        x, _ = lbfgs(objective, start, precondition, noise=risk.noise, **ON_A_MODEL)
+        x, _ = lbfgs(objective, start, precondition, noise=risk.noise, **inner_limits(risk))
         W, b = unpack(x.astype(float))
         W = risk.without_shift(W)
         point = Point(W, b, problem.omega(W))
