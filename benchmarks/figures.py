@@ -41,25 +41,6 @@ def draw_convergence(histories: Mapping[str, Mapping[str, Sequence[Any]]], tol: 
     save(figure, DOCS / "figures" / "convergence.png")
 
 
-def draw_finishes(finishes: Mapping[str, Mapping[str, Any]]) -> None:
-    """One row a workload. An arrowhead marks a contender that was stopped short of the gap."""
-    figure = Figure((7, 0.45 * len(finishes) + 1.2), dpi=100, layout="constrained")
-    axes = figure.subplots()
-    colours = {"dtrace": "#000000", "SPAMS": "#D55E00", "copt": "#0072B2"}
-    for row, by_name in enumerate(finishes.values()):
-        for shift, (name, finish) in zip((0, -0.17, 0.17), by_name.items(), strict=True):
-            marker = "o" if finish.reached else ">"
-            axes.semilogx(finish.seconds, row + shift, marker, color=colours[name])
-    for name, colour in colours.items():
-        axes.plot([], [], "o", color=colour, label=name)
-    axes.plot([], [], ">", color="grey", label="stopped before reaching it")
-    axes.set_yticks(range(len(finishes)), list(finishes))
-    axes.set(xlabel="seconds to a gap of 1e-3", ylim=(len(finishes) - 0.5, -0.5))
-    _tidy(axes)
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
-    save(figure, DOCS / "figures" / "peers.png")
-
-
 def _tidy(axes: Any) -> None:
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes.xaxis.set_minor_formatter(NullFormatter())

@@ -64,7 +64,7 @@ def publish(name: str, text: str, *, write: bool) -> None:
     raise LookupError(f"no page under {DOCS} has a place marked {name!r}")
 
 
-def publish_races(name: str, races: Iterable[Race], *, write: bool) -> None:
+def race_table(races: Iterable[Race]) -> str:
     rows = []
     for job, ours, peer, theirs, excess, stopped in races:
         over = "over " if stopped else ""
@@ -72,7 +72,7 @@ def publish_races(name: str, races: Iterable[Race], *, write: bool) -> None:
         above = "" if excess is None else f"{excess:.0e}"
         rows.append([job, f"{ours:.1f}", peer, f"{over}{theirs:.1f}", above, lead])
     header = ["job", "dtrace, s", "peer", "peer, s", "its objective over ours", "times as fast"]
-    publish(name, table(header, rows), write=write)
+    return table(header, rows)
 
 
 def machine() -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 import dtrace
 from benchmarks import workloads
-from benchmarks.harness import Race, publish_races, timed
+from benchmarks.harness import Race, race_table, timed
 
 FEATURES, USED, N_ALPHAS, MIN_RATIO = 500, 50, 20, 0.01
 OUTPUTS = {"l1": 1, "group": 5}
@@ -118,11 +118,11 @@ def races(penalty: str, rows: int) -> Iterator[Race]:
 
 
 def main() -> None:
-    options = workloads.parser(__doc__).parse_args()
+    options = workloads.parser(__doc__, published=False).parse_args()
     rows = 50_000 if options.quick else 1_000_000
     with warnings.catch_warnings(action="ignore"):
         found = [race for penalty in OUTPUTS for race in races(penalty, rows)]
-    publish_races("lasso", found, write=options.write)
+    print(race_table(found))
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import dtrace
 from benchmarks import workloads
-from benchmarks.harness import Trial, clock, in_turns, machine, publish, table, timed
+from benchmarks.harness import Trial, clock, in_turns, machine, table, timed
 from benchmarks.running import in_new_process, on_cluster, warm_up
 from dtrace._engine import local_map, local_threads
 from dtrace._risks import Point, source
@@ -157,11 +157,11 @@ def _ratio(what: str, against: str, seconds: float, reference: float) -> Row:
 
 
 def main() -> None:
-    options = workloads.parser(__doc__).parse_args()
+    options = workloads.parser(__doc__, published=False).parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         rows = list(measure(options, Path(scratch) / "tall.zarr"))
     text = table(["what", "seconds", "against", "seconds", "ratio"], rows)
-    publish("limits", f"{text}\n\nMeasured on {machine()}.", write=options.write)
+    print(f"{text}\n\nMeasured on {machine()}.")
 
 
 if __name__ == "__main__":

@@ -11,8 +11,7 @@ import numpy as np
 
 import dtrace
 from benchmarks import workloads
-from benchmarks.figures import draw_finishes
-from benchmarks.harness import machine, publish, table, timed
+from benchmarks.harness import machine, table, timed
 from benchmarks.judge import certify
 from benchmarks.running import warm_up
 
@@ -146,27 +145,21 @@ def compare(name: str, workload: workloads.Workload, cap: float) -> dict[str, Fi
 
 
 def main() -> None:
-    parser = workloads.parser(__doc__)
+    parser = workloads.parser(__doc__, published=False)
     parser.add_argument("names", nargs="*", default=WORKLOADS)
     parser.add_argument("--cap", type=float, default=CAP, help="a peer's time, in seconds")
     options = parser.parse_args()
 
     warm_up()
-    finishes, rows, leads = {}, [], []
+    rows, cap = [], options.cap / (20 if options.quick else 1)
     for name in options.names:
-        cap = options.cap / (20 if options.quick else 1)
-        finishes[name] = compare(name, workloads.load(name, options), cap)
-        ours, *peers = finishes[name].values()
+        ours, *peers = compare(name, workloads.load(name, options), cap).values()
         faster = min(peers, key=lambda finish: finish.seconds)
-        leads.append(faster.seconds / ours.seconds)
-        lead = f"{'' if faster.reached else 'over '}{leads[-1]:.1f}"
+        lead = f"{'' if faster.reached else 'over '}{faster.seconds / ours.seconds:.1f}"
         rows.append([f"`{name}`", ours, f"{ours.gap:.1e}", *peers, lead])
         print(*rows[-1], sep="  ", flush=True)
     header = ["workload", "dtrace, s", "its gap", "SPAMS, s", "copt, s", "times as fast"]
-    mean = f"The geometric mean is {np.exp(np.log(leads).mean()):.1f}, on {machine()}."
-    publish("peers", f"{table(header, rows)}\n\n{mean}", write=options.write)
-    if options.write:
-        draw_finishes(finishes)
+    print(f"{table(header, rows)}\n\nMeasured on {machine()}.")
 
 
 if __name__ == "__main__":

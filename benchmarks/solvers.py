@@ -9,19 +9,20 @@ from benchmarks.harness import machine, publish, table
 from benchmarks.judge import certify
 from benchmarks.running import on_cluster
 
-# The slow solvers are stopped at this multiple of the time that "auto" took.
-CAPS = {"prox": {"tall": 40, "fashion": 16, "paper": 6}, "r1d": {}}
+WORKLOADS = ["tall", "fashion", "paper"]
+CAP = 25
 HEADER = ["workload", "solver", "passes", "rounds", "seconds", 'time over "auto"', "gap"]
 HEADER += ["independent gap", "driver, MB", "worker, MB"]
 
 
 def main() -> None:
     parser = workloads.parser(__doc__)
-    parser.add_argument("names", nargs="*", default=list(CAPS["prox"]))
-    parser.add_argument("--cap", type=float, default=40, help="the largest multiple to wait for")
+    parser.add_argument("names", nargs="*", default=WORKLOADS)
+    parser.add_argument("--cap", type=float, default=CAP, help="each other solver's seconds")
+    parser.add_argument("--r1d", action="store_true", help="also run the reference solver")
     options = parser.parse_args()
 
-    rows, histories = [], {}
+    rows, histories, cap = [], {}, options.cap / (20 if options.quick else 1)
     for name in options.names:
         X, y, ratio = workloads.load(name, options)
         with tempfile.TemporaryDirectory() as scratch:
@@ -29,8 +30,7 @@ def main() -> None:
             dtrace.write_dataset(store, X, y)
             auto = on_cluster(store, {"alpha_ratio": ratio})
             outcomes = {"auto": auto}
-            for solver, caps in CAPS.items():
-                cap = min(options.cap, caps.get(name, 1.5)) * auto.seconds
+            for solver in ("prox", "r1d") if options.r1d else ("prox",):
                 outcomes[solver] = on_cluster(store, {"alpha_ratio": ratio, "solver": solver}, cap)
 
         histories[name] = {solver: run.history for solver, run in outcomes.items()}

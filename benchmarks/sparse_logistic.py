@@ -17,7 +17,7 @@ from scipy.special import log_softmax
 
 import dtrace
 from benchmarks import workloads
-from benchmarks.harness import Race, publish_races, timed
+from benchmarks.harness import Race, race_table, timed
 from dtrace._engine import local_cluster
 
 TOL = 1e-4
@@ -106,11 +106,11 @@ def _import_dask_glm() -> None:
 
 
 def main() -> None:
-    options = workloads.parser(__doc__).parse_args()
+    options = workloads.parser(__doc__, published=False).parse_args()
     tall = workloads.load("tall", options)
     with warnings.catch_warnings(action="ignore"):
         found = [*against_dask_glm(*tall), *against_cyanure(*tall)]
-    publish_races("sparse-logistic", found, write=options.write)
+    print(race_table(found))
 
 
 if __name__ == "__main__":

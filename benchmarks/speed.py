@@ -1,11 +1,11 @@
-"""Run every speed benchmark in turn, each in a process of its own. Needs the `bench` extra."""
+"""Run the short speed benchmarks that the docs publish, each in a process of its own."""
 
 import subprocess
 import sys
 
 from benchmarks import workloads
 
-PARTS = ("passes", "limits", "ridge", "solvers", "peers", "lasso", "sparse_logistic")
+PARTS = ("passes", "solvers", "tasks")
 
 
 def main() -> None:

@@ -1,20 +1,18 @@
 """How a multi-task fit grows with the number of tasks, at 10 rows and 22 features each."""
 
-import argparse
-
 import dtrace
+from benchmarks import workloads
 from benchmarks.harness import machine, publish, table
+from benchmarks.running import warm_up
 from dtrace.datasets import make_conjoint
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="stop at 10,000 tasks")
-    parser.add_argument("--write", action="store_true", help="update the docs")
-    options = parser.parse_args()
+    options = workloads.parser(__doc__).parse_args()
 
+    warm_up()
     rows = []
-    for people in (1_000, 10_000, 100_000)[: 2 if options.quick else 3]:
+    for people in (50, 500, 5_000) if options.quick else (1_000, 10_000, 100_000):
         X, y, task = make_conjoint(people, 22, 10)
         result = dtrace.LogisticRegression(alpha_ratio=0.3).fit(X, y, task=task).result_
         per_row = 1e6 * result.seconds / len(y)

@@ -1,7 +1,6 @@
 """The named multinomial problems on which speed and passes are judged."""
 
 import argparse
-import runpy
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +23,7 @@ STORED = {
     "omniglot": ("omniglot", 1, 0.1),
     "clinc": ("clinc150", 1, 0.1),
 }
+NAMES = [*GENERATED, *STORED]
 
 
 class Workload(NamedTuple):
@@ -32,25 +32,23 @@ class Workload(NamedTuple):
     alpha_ratio: float
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
-    """A command line that says where the workloads come from."""
+def parser(description: str | None, *, published: bool = True) -> argparse.ArgumentParser:
+    """A command line that says where the workloads come from. `published` adds --write."""
     made = argparse.ArgumentParser(description=description)
     made.add_argument("--data", type=Path, help="the folder of the real sets' .npz files")
-    made.add_argument(
-        "--workloads", type=Path, help="a Python file whose load(name) replaces these definitions"
-    )
     made.add_argument("--quick", action="store_true", help="a twentieth of the rows")
-    made.add_argument("--write", action="store_true", help="update the docs")
+    if published:
+        made.add_argument("--write", action="store_true", help="update the docs")
     return made
 
 
 def load(name: str, options: argparse.Namespace) -> Workload:
-    if options.workloads:
-        X, y, ratio = runpy.run_path(str(options.workloads))["load"](name)
-    elif name in GENERATED:
+    if name in GENERATED:
         make, ratio = GENERATED[name]
         X, y = make()
         X = X.astype(np.float32, copy=False)
+    elif name not in STORED:
+        raise SystemExit(f"there is no workload {name!r}: choose from {', '.join(NAMES)}")
     elif options.data is None:
         raise SystemExit(f"{name} is a real data set: name its folder with --data")
     else:

@@ -1,0 +1,1 @@
+"""dtrace against scikit-learn on real problems. docs/benchmarks.md gives the rules."""

@@ -1,0 +1,87 @@
+"""dtrace's fits, through its estimators at their defaults."""
+
+from contextlib import AbstractContextManager, nullcontext
+from importlib.util import find_spec
+from typing import Any
+
+import dask
+import numpy as np
+
+import dtrace
+from benchmarks.problems import Problem
+from benchmarks.real.meter import Capped, Meter
+from benchmarks.real.scoring import Linear, kind, quality, ridge_alpha, ridge_objective
+from dtrace._linalg import dense
+from dtrace._losses.compiling import load_loops
+from dtrace._solvers import Record
+from dtrace.penalties import TracePlusRidge
+
+# dtrace's own value of the ridge objective must agree this well with the benchmark's.
+AGREEMENT = 1e-5
+
+
+def run(
+    problem: Problem, meter: Meter, method: str, spectrum: bool = False, **mixed: float
+) -> None:
+    """`spectrum` asks for the top singular value. `mixed` has `alpha` and `ridge_weight`."""
+    regression = kind(problem.train) == "tasks"
+    model = (dtrace.LinearRegression if regression else dtrace.LogisticRegression)()
+    model.set_params(client="threads", **_parameters(problem, method, **mixed))
+    last = None
+
+    def observe(record: Record, predictor: Any) -> None:
+        nonlocal last
+        meter.step(**{key: getattr(record, key) for key in ("objective", "gap", "passes", "rank")})
+        if record.gap > model.tol and meter.over:
+            last = predictor
+            raise Capped
+
+    _warm_up()
+    model._observer = observe
+    X, y, task = problem.train
+    cache = dask.config.set({"dtrace.cache-bytes": 0} if method == "streamed" else {})
+    try:
+        with cache, _compiling_is_free(meter), meter.running():
+            model.fit(X, y, task=task)
+    except Capped:
+        return meter.end("capped", quality=quality(Linear(dense(last.W).T, last.b), problem.test))
+
+    result, linear = model.result_, Linear(model.coef_, model.intercept_)
+    if method == "l2":
+        np.testing.assert_allclose(result.objective, ridge_objective(linear, problem), AGREEMENT)
+    meter.end(
+        "finished" if result.certified else "uncertified" if result.converged else result.reason,
+        result={key: getattr(result, key) for key in ("objective", "gap", "passes", "rank")},
+        quality=quality(linear, problem.test),
+        alpha=model.alpha_,
+        top=np.linalg.norm(linear.coef, 2) if spectrum else None,
+    )
+
+
+def _parameters(problem: Problem, method: str, **mixed: float) -> dict[str, Any]:
+    if method == "l2":
+        return {"penalty": "l2", "alpha": ridge_alpha(problem)}
+    if method == "mixed":
+        return {"penalty": TracePlusRidge(mixed["ridge_weight"]), "alpha": mixed["alpha"]}
+    return {"alpha_ratio": problem.alpha_ratio}
+
+
+def _warm_up() -> None:
+    dtrace.LogisticRegression(client="threads").fit([[0.0], [1.0]], [0, 1])
+    load_loops("dtrace._risks.loops")
+
+
+def _compiling_is_free(meter: Meter) -> AbstractContextManager[Any]:
+    """Stop the clock while numba compiles a loop or loads it, as it does at each first use."""
+    if find_spec("numba") is None:
+        return nullcontext()
+    from numba.core import event
+
+    class Pausing(event.Listener):
+        def on_start(self, _: object) -> None:
+            meter.pause()
+
+        def on_end(self, _: object) -> None:
+            meter.resume()
+
+    return event.install_listener("numba:compiler_lock", Pausing())

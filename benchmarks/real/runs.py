@@ -1,0 +1,102 @@
+"""Starts each run in a process of one thread, and keeps what it reported in a cache folder."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal
+
+from benchmarks.problems import SOURCES
+
+ROOT = Path(__file__).resolve().parents[2]
+THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "DASK_NUM_WORKERS")
+Side = Literal["ours", "theirs"]
+
+
+@dataclass(frozen=True)
+class Run:
+    """`status` is "finished", "capped", "failed", or why dtrace stopped short.
+
+    Each step has the `seconds` and peak `bytes` so far, and most have an `objective`.
+    """
+
+    status: str
+    seconds: float
+    bytes: int
+    steps: list[dict[str, Any]]
+    facts: dict[str, Any]
+
+    @property
+    def finished(self) -> bool:
+        return self.status == "finished"
+
+    @property
+    def lowest(self) -> float:
+        return min(
+            (step.get("objective", float("inf")) for step in self.steps), default=float("inf")
+        )
+
+    def arrival(self, best: float, error: float) -> dict[str, Any] | None:
+        """The first step whose objective is within a relative error of the best."""
+        steps = (step for step in self.steps if "objective" in step)
+        return next((step for step in steps if step["objective"] <= best * (1 + error)), None)
+
+
+@dataclass(frozen=True)
+class Runner:
+    """`again` discards dtrace's kept runs, each when it is first asked for."""
+
+    data: Path
+    cache: Path
+    quick: bool
+    again: bool
+    _fresh: set[Path] = field(default_factory=set)
+
+    def run(self, side: Side, problem: str, method: str, cap: float, **options: Any) -> Run:
+        """A kept run serves if it had the same settings, and its cap did not cut it too short."""
+        source = SOURCES[problem]
+        settings = {"side": side, "problem": problem, "method": method, "options": options}
+        settings |= {"quick": self.quick, "ridge": source.ridge}
+        if side == "ours":
+            settings["alpha_ratio"] = source.alpha_ratio
+        else:
+            settings["scikit-learn"] = version("scikit-learn")
+        file = self.cache / ("quick" if self.quick else "full") / side / f"{problem} {method}.json"
+        stale = self.again and side == "ours" and file not in self._fresh
+        if file.exists() and not stale:
+            kept = json.loads(file.read_text())
+            run = Run(**kept["run"])
+            if kept["settings"] == settings and (run.status != "capped" or kept["cap"] >= cap):
+                return run
+
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.unlink(missing_ok=True)
+        run = self._start(settings | {"cap": cap}, file.with_suffix(f".{os.getpid()}.log"))
+        print(f"{problem}, {method}: {run.status} after {run.seconds:.1f} s", flush=True)
+        if run.status != "failed":
+            file.write_text(json.dumps({"settings": settings, "cap": cap, "run": vars(run)}))
+            self._fresh.add(file)
+        return run
+
+    def _start(self, settings: dict[str, Any], log: Path) -> Run:
+        log.write_text("")
+        arguments = [self.data.resolve(), log.resolve(), json.dumps(settings)]
+        code = subprocess.run(
+            [sys.executable, "-m", "benchmarks.real.child", *arguments],
+            cwd=ROOT,
+            env=os.environ | dict.fromkeys(THREADS, "1"),
+        ).returncode
+        lines = [json.loads(line) for line in log.read_text().splitlines()]
+        log.unlink()
+        steps = [line["step"] for line in lines if "step" in line]
+        facts = {key: value for line in lines if "step" not in line for key, value in line.items()}
+        if code == 0:
+            return Run(facts.pop("status"), facts.pop("seconds"), facts.pop("bytes"), steps, facts)
+        last = steps[-1] if steps else {"seconds": 0.0, "bytes": 0}
+        if code == -signal.SIGPROF:
+            return Run("capped", max(settings["cap"], last["seconds"]), last["bytes"], steps, facts)
+        return Run("failed", last["seconds"], last["bytes"], steps, facts)
