@@ -61,12 +61,12 @@ class Meter:
         self.note(step=self._spent() | facts)
         self.resume()
 
-    @property
-    def over(self) -> bool:
-        return self._seconds > self._cap
+    def over(self, times: float = 1) -> bool:
+        """Whether this multiple of the time at the last step is beyond the cap."""
+        return times * self._seconds > self._cap
 
     def check(self) -> None:
-        if self.over:
+        if self.over():
             raise Capped
 
     def end(self, status: str, **facts: Any) -> None:

@@ -32,7 +32,7 @@ def run(
     def observe(record: Record, predictor: Any) -> None:
         nonlocal last
         meter.step(**{key: getattr(record, key) for key in ("objective", "gap", "passes", "rank")})
-        if record.gap > model.tol and meter.over:
+        if record.gap > model.tol and meter.over():
             last = predictor
             raise Capped
 

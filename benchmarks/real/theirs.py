@@ -21,6 +21,7 @@ NO_LIMIT = 10**6
 # A solver has gone far enough once its error seems to be below this, half of what the race asks.
 ENOUGH = 5e-4
 TOLERANCES = [10 ** (-half / 2) for half in range(2, 17)]
+MORE_EPOCHS = 1.5
 # LIBLINEAR penalises the intercept. A constant feature of this size makes that 100 times weaker.
 INTERCEPT_SCALING = 10
 # The score of a label that no training row has.
@@ -138,6 +139,8 @@ def _repeated(problem: Problem, meter: Meter, method: str) -> None:
         meter.step(objective=(objective := ridge_objective(_stacked(fitted), problem)))
         if 0 < abs(before - objective) < ENOUGH * objective / 2:
             break
+        if method == "saga" and meter.over(MORE_EPOCHS):  # The next fit would be killed.
+            return meter.end("capped")
         before = objective
     meter.end("finished")
 
@@ -148,7 +151,7 @@ def _ever_tighter(method: str) -> Iterator[dict[str, Any]]:
         yield {"solver": solver}
     elif solver == "saga":
         for rung in count():
-            yield {"solver": solver, "tol": 0, "max_iter": round(4 * 1.5**rung)}
+            yield {"solver": solver, "tol": 0, "max_iter": round(4 * MORE_EPOCHS**rung)}
     elif solver == "liblinear":
         fixed = {"solver": solver, "dual": form == "dual", "intercept_scaling": INTERCEPT_SCALING}
         yield from (
