@@ -1,9 +1,10 @@
-"""Pairwise choices made from the ratings of Lenk, DeSarbo, Green and Young's computer survey."""
+"""Real problems with tasks: Lenk, DeSarbo, Green and Young's computer survey, and exam scores."""
 
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.model_selection import train_test_split
 
 
 class Sample(NamedTuple):
@@ -34,3 +35,30 @@ def computer_pairs(data: Path, pairs_per_person: int = 8) -> tuple[Sample, Sampl
 
     train = choices(np.flatnonzero(~is_test), pairs_per_person)
     return train, choices(np.flatnonzero(is_test), None)
+
+
+def computer_ratings(data: Path) -> tuple[Sample, Sample]:
+    """Eight of each person's 16 calibration ratings to train on, and the other 4 to test on."""
+    survey, rng = np.load(data / "lenk190.npz"), np.random.default_rng(0)
+    X, Y, people = survey["X"].astype(float), survey["Y"].astype(float), survey["Y"].shape[1]
+
+    def ratings(computers: np.ndarray, count: int) -> Sample:
+        chosen = rng.permuted(np.tile(computers, (people, 1)), axis=1)[:, :count].ravel()
+        task = np.repeat(np.arange(people), count)
+        return Sample(X[chosen], Y[chosen, task], task)
+
+    train = ratings(np.flatnonzero(~survey["is_test"]), 8)
+    return train, ratings(np.flatnonzero(survey["is_test"]), 4)
+
+
+def exam_scores(data: Path) -> tuple[Sample, Sample]:
+    """Standardised features, with a quarter of each school's pupils to test on."""
+    pupils = np.load(data / "school.npz")
+    X, school = pupils["X"][:, :-1].astype(float), pupils["task"]
+    train, test = train_test_split(
+        np.arange(len(X)), test_size=0.25, stratify=school, random_state=0
+    )
+    whole = Sample(
+        (X - X[train].mean(axis=0)) / X[train].std(axis=0), pupils["y"].astype(float), school
+    )
+    return whole.take(train), whole.take(test)
