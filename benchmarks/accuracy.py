@@ -51,7 +51,7 @@ QUICK = ("intents-10shot", "school", "lenk190")
 WITH_TASKS = {"school": surveys.exam_scores, "lenk190": surveys.computer_ratings}
 TEST_ROWS, MOST_LABELS = 10_000, 100
 # scikit-learn's search is stopped once it has taken this many times as long as dtrace's.
-CAP = 3.1
+CAP = 3.5
 # Beyond this many rows, it runs one of its five folds, whose time counts five times.
 WHOLE_SEARCH_ROWS = 2_000
 
@@ -173,7 +173,7 @@ def measure(name: str, data: Path, cache: Path | None) -> Result:
     if case.has_classes:
         cap = CAP * ours.seconds
         race = lambda: tuple(scikit_learns_search(case, cap))  # noqa: E731
-        peer = Timed(*kept("scikit-learn", race, lambda old: old[1] or old[0] >= 0.99 * cap))
+        peer = Timed(*kept("scikit-learn", race, lambda old: old[1] or old[0] >= 0.9 * cap))
     columns = y.shape[1] if y.ndim == 2 else (y if task is None else task).max() + 1
     return Result(name, " x ".join(f"{each:,}" for each in (*X.shape, columns)), ours, ridge, peer)
 

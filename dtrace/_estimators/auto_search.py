@@ -28,6 +28,8 @@ SCORE_VARIANCE = 10.0
 UNEVEN = 10.0
 # Where only the trace norm will fit in memory, it starts at this share of alpha_max.
 FIRST_RATIO = 0.03
+# Beyond this many rows, the passes cost more than the solver's own work.
+MANY_ROWS = 100_000
 # Losses this small beside that of a model without features are all as good. Amounts can be
 # predicted to many digits that matter, and probabilities cannot.
 RESOLUTION = {"classes": 1e-4, "labels": 1e-4, "numbers": 1e-7}
@@ -40,6 +42,7 @@ class _Evaluator:
     trials: Trials
     loss: Callable[[Trial], float]
     kind: str
+    saves_passes: bool
 
     @property
     def resolution(self) -> float:
@@ -81,8 +84,9 @@ class AutoSearch:
     def _choose(self) -> Candidate:
         """The loss is smooth, so it leads the way. Any other score has the last word."""
         training, trials, schema = self._training, self._trials, self._training.plan.schema
-        by_loss = _Evaluator(trials, lambda trial: trial.loss, training.kind)
         alpha = training.remember("first alpha", self._first_alpha)
+        is_large = training.dataset.n_rows > MANY_ROWS
+        by_loss = _Evaluator(trials, lambda trial: trial.loss, training.kind, is_large)
         if training.plan.wide:
             first = Candidate(alpha, ridge_weight=inf).stronger(0)
             peak = tuning.climb(by_loss, first.stronger, first, "step 1 of 1 (low rank)")

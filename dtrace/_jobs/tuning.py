@@ -24,8 +24,8 @@ RIDGE_STEP, TRACE_STEP, COMMON_STEP = 3.0, 2.0, 8.0
 KNEES = (1.1, 0.4, 0.1, 0.0)
 # A gain below this share of the loss is well within the noise of any held-out set.
 NEGLIGIBLE = 1.5e-3
-# No tuning of alpha makes up for a loss of this many times the best.
-HOPELESS = 1.02
+# Tuning alpha again seldom makes up for a loss of this many times the best.
+HOPELESS = 1.003
 # After this many steps one way, a climb takes double steps, and after the second number it ends.
 SINGLE_STEPS, MOST_STEPS = 2, 10
 
@@ -72,6 +72,10 @@ class Evaluator(Protocol):
     @property
     def resolution(self) -> float:
         """A difference in loss that is too small to matter, however small the losses are."""
+
+    @property
+    def saves_passes(self) -> bool:
+        """Whether a fit that may be wasted is better than another round of passes."""
 
     def losses(self, candidates: Sequence[Candidate], near: Candidate, stage: str) -> list[float]:
         """The held-out losses. New candidates are fitted together, starting from `near`."""
@@ -135,7 +139,8 @@ def climb(
 
     Gains shrink on the way, so it gives up once one more like the last would not beat `rival`.
     """
-    places = [-1, 0, 1]
+    # The weaker penalty is the slower fit, and often not needed.
+    places = [-1, 0, 1] if evaluator.saves_passes else [0, 1]
     losses = dict(zip(places, evaluator.losses([*map(line, places)], near, stage), strict=True))
     for steps in range(MOST_STEPS + 1):
         best = min(places, key=lambda place: (losses[place], -place))
@@ -147,7 +152,7 @@ def climb(
         way = 1 if best == places[-1] else -1
         gains = -np.diff([losses[place] for place in places[::way]])
         # On the plateau where the penalty is far too strong, gains are tiny, but they grow.
-        is_growing = way < 0 and gains[-1] > gains[-2] > 0
+        is_growing = way < 0 and gains[-1] > 0 and (len(gains) == 1 or gains[-1] > gains[-2] > 0)
         is_flat = not is_growing and not gains[-1] > _negligible(evaluator, losses[best])
         if is_flat or losses[best] - gains[-1] > rival or steps == MOST_STEPS:
             break

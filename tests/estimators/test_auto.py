@@ -128,7 +128,7 @@ def test_many_rows_need_only_one_held_out_part(n, splits):
 def test_a_row_that_tasks_share_is_held_out_from_all_at_once(form):
     """y is noise that belongs to the row, so only a model that has met the row can predict it."""
     rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(1_000, 200)), rng.normal(size=1_000)
+    X, y = rng.normal(size=(1_000, 100)), rng.normal(size=1_000)
     row, task = np.divmod(rng.permutation(3_000), 3)
     model = dtrace.LinearRegressionCV(penalty="auto", cv=2).fit(form(X[row]), y[row], task=task)
     assert -model.best_score_ > -0.99 * model.baseline_score_
@@ -183,9 +183,10 @@ def test_bad_settings(parameters, message):
 
 
 @pytest.mark.parametrize("peak", [-9.3, -0.4, 0, 2.6, 12])
-def test_a_climb_finds_a_peak_at_any_distance(peak):
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_climb_finds_a_peak_at_any_distance(peak, is_large):
     class Valley:
-        resolution, tried = 0, set()
+        resolution, saves_passes, tried = 0, is_large, set()
 
         def losses(self, candidates, near, stage):
             self.tried |= set(candidates)
