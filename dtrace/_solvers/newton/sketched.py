@@ -42,8 +42,9 @@ FAR = 0.05
 STUCK = 1_000
 # A stuck solver's steps on one model are doubled up to this factor. Newton's method has its own.
 MOST_EFFORT, NEWTON_STEPS = 8, 50
-# Drawing for steps longer than this would spend the sketch on the large rows alone.
-LONGEST_REACH = 1.0
+# A short step may be followed by a longer one, and the first of these adds only wild rows to the
+# sketch. Drawing for steps longer than the second would spend it on the large rows alone.
+SHORTEST_REACH, LONGEST_REACH = 0.02, 1.0
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ class SketchedNewton(Solver[SketchedState]):
 
         point = _without_shift(problem, model.complete(solved.point))
         curvature = state.evaluation.safe_curvature
-        reach = min(model.length(solved.point), LONGEST_REACH)
+        reach = float(np.clip(model.length(solved.point), SHORTEST_REACH, LONGEST_REACH))
         guide = Guide(model.spread, curvature, _ridge(problem, point), reach, state.guide.seed + 1)
         sweeps = model.sweeps * isinstance(model, SketchModel)
         counts = Counter(state.counts) + Counter(solved.counts, sketch_sweeps=sweeps)
@@ -224,7 +225,11 @@ def _judge(
     # A step that went uphill has met rows that the sketch lacked, and the new sketch has them.
     # Going on from there mends them at once, where going back would meet them again.
     if not (share > 0 or (share > UPHILL and before <= state.lowest)):
-        return replace(state, damping=np.maximum(damping, state.damping))
+        state = replace(state, damping=np.maximum(damping, state.damping))
+        if share > UPHILL or proposal.guide.reach < 2 * state.guide.reach:
+            return state
+        # It went further than the sketch was drawn for, and no damping would show what it met.
+        return replace(state, guide=replace(state.guide, reach=proposal.guide.reach), sketch=None)
     moved = replace(state, point=new.point, evaluation=found, guide=proposal.guide, sketch=sketch)
     gain = abs(gain) / before if before else 0.0
     return replace(moved, damping=damping, gain=gain, lowest=min(before, state.lowest))
