@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -57,7 +57,8 @@ class DiagonalCovariance(Covariance):
         return rows
 
     def inverse(self, scales: np.ndarray, shift: float) -> Map:
-        return _reciprocals(self.diagonal, scales, shift).__mul__
+        # Not the array's bound `__mul__`: NumPy would take it for a temporary, and overwrite it.
+        return partial(np.multiply, _reciprocals(self.diagonal, scales, shift))
 
 
 @dataclass(frozen=True)

@@ -87,6 +87,19 @@ def dense_gradient(
 
 
 @compiled
+def mixtures(starts: Array, columns: Array, slopes: Array, B: Array) -> Array:
+    """R B, where R holds the `slopes`."""
+    found = np.zeros((len(starts) - 1, B.shape[1]), B.dtype)
+    for i in range(len(found)):
+        total = found[i]
+        for e in range(starts[i], starts[i + 1]):
+            row, slope = B[columns[e]], slopes[e]
+            for j in range(np.uintp(len(total))):
+                total[j] += slope * row[j]
+    return found
+
+
+@compiled
 def sparse_products(
     X: Sparse,
     rows: Array,

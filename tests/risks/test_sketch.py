@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import dtrace
-from dtrace._linalg import FactorCovariance
+from dtrace._linalg import DiagonalCovariance, FactorCovariance, LowRank
 from dtrace._risks import Point, source
 from dtrace._risks.frame import Columns
 from dtrace._risks.sketch.metric import measure
@@ -103,6 +103,26 @@ def test_the_exact_model_is_the_risk_with_another_intercept(sparse):
         duals = model.dual(point, modelled), risk.dual(model.complete(point), exact)
     assert modelled.value == pytest.approx(exact.value, rel=1e-12)
     np.testing.assert_allclose(duals[0].G, duals[1].G, atol=1e-12)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize(("loss", "tasks"), [("multinomial", 0), ("multilabel", 2)])
+def test_a_sweep_through_the_factors_gives_the_same_gradient(loss, tasks, sparse, monkeypatch):
+    monkeypatch.setattr(source, "COMPILED_SCORES", 0)
+    monkeypatch.setattr(SketchModel, "_factors_pay", lambda *_: True)
+    case = make_case(loss, n=2_000, d=6, width=12, tasks=tasks, weighted=True)
+    with model_of(case, damping=0.2, sparse=sparse) as (model, risk, anchor, (_, shift)):
+        A, B = (np.random.default_rng(1).normal(0, 0.5, (side, 3)) for side in risk.shape)
+        thin = model.evaluate_factors(A, B, anchor.b + shift)
+        value, G, g = model.gradient(LowRank(A, B), anchor.b + shift)
+    for found, expected in zip(thin, (value, G @ B, G.T @ A, g), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+def test_a_large_diagonal_inverse_can_be_applied_twice():
+    inverse = DiagonalCovariance(np.ones(1_000)).inverse(np.ones(100), 1.0)
+    for _ in range(2):
+        np.testing.assert_array_equal(inverse(np.ones((1_000, 100))), 0.5)
 
 
 def test_factors_and_a_diagonal_invert_exactly():

@@ -47,6 +47,15 @@ def test_outlying_values(penalty, labels, spoil):
     )
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_wild_cell_in_a_row_that_is_safely_right_stays_in_the_sketch(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((20_000, 8))
+    y = (X @ rng.standard_normal((8, 4)) + rng.gumbel(size=(len(X), 4))).argmax(axis=1)
+    X[0, 2] = 1e6
+    assert_quick(X, y, 20, alpha=0.01)
+
+
 @pytest.mark.parametrize("labels", [False, True])
 @pytest.mark.parametrize("penalty", PENALTIES, ids=str)
 def test_classes_of_a_few_rows_among_many(penalty, labels):

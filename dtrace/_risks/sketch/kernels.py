@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtrace._data.schema import Examples
+from dtrace._data.widening import widened
 from dtrace._linalg.matrices import aligned_zeros
 from dtrace._losses import Loss
 from dtrace._risks.blocks import Block
 from dtrace._risks.kernels import Coefficients
-from dtrace._risks.rowwise import add_gradient, products_of, residuals
+from dtrace._risks.rowwise import add_gradient, product_loops, products_of, residuals
 from dtrace._risks.sketch.design import Design, sizes_of
 from dtrace._risks.sketch.entries import Entries, Parts, Products
 
@@ -100,6 +101,29 @@ def sum_divergences(
         products.add_gradient(G, slopes)
         g += np.bincount(entries.columns, slopes, len(g))
     return [value, G, g]
+
+
+def sum_factor_divergences(
+    loss: Loss, cautious: bool, A: np.ndarray, B: np.ndarray, b: np.ndarray, parts: Parts
+) -> list[Any]:
+    """[value, X'R B, R'X A, R'1] of the divergence, where the scores become X A B' + b."""
+    value, in_A, in_B, g = 0.0, np.zeros_like(A), np.zeros_like(B), np.zeros(len(b))
+    loops = product_loops(loss)
+    for block, entries in parts:
+        X, starts, columns = (
+            widened(block.rows.X[entries.rows]),
+            entries.drawn.starts,
+            entries.columns,
+        )
+        Z, slopes = X @ A[block.features], b.take(columns)
+        pattern = np.arange(len(Z)), starts, columns
+        loops.dense_products(Z, *pattern, B, slopes)
+        slopes -= entries.drawn.scores
+        value += entries.divergence(loss, cautious)(slopes, loss.loops)
+        loops.dense_gradient(Z, *pattern, in_B, slopes)
+        in_A[block.features] += X.T @ loops.mixtures(starts, columns, slopes, B)
+        g += np.bincount(columns, slopes, len(g))
+    return [value, in_A, in_B, g]
 
 
 def sum_losses(loss: Loss, W: np.ndarray, b: np.ndarray, blocks: Iterable[Block]) -> list[Any]:

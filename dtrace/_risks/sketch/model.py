@@ -23,10 +23,19 @@ from dtrace._linalg import (
     inner,
 )
 from dtrace._losses.base import ratio
-from dtrace._risks.base import COUPLED_COLUMNS, Dual, Evaluation, Gradient, Point, Risk
+from dtrace._risks.base import (
+    COUPLED_COLUMNS,
+    Dual,
+    Evaluation,
+    FactorGradient,
+    Gradient,
+    Point,
+    Risk,
+)
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.sketch import kernels
 from dtrace._risks.sketch.curvature import Weighting
+from dtrace._risks.sketch.entries import ENTRY_COST
 from dtrace._risks.sketch.metric import Metric
 from dtrace._risks.sketch.sketcher import Sketch
 
@@ -35,6 +44,8 @@ DIAGONAL_SHARE = 0.02
 # The weight of the common centre in a column's own. A group of similar classes moves as one, and
 # that direction is flat only about a centre that they share.
 COMMON_CENTRE = 0.3
+# Copying a row out of its block costs as much as this many of its entries.
+GATHERING = 2
 
 
 class Recentred(Risk):
@@ -220,13 +231,25 @@ class SketchModel(Recentred):
 
     def gradient(self, W: Matrix, b: np.ndarray) -> Gradient:
         D, shift = self._step(W), b - self._anchor.b
-        rise, G, g = self._through(self._divergence, D, shift)
-        damped, pull = self._damped(W, D), self._damping * shift
-        G += damped
-        G += self._G
-        value = rise + _dot(damped, D) / 2 + _dot(self._G, D)
-        value += (self._at_anchor.g + pull / 2) @ shift
-        return Gradient(self._at_anchor.value + value, G, g + self._at_anchor.g + pull)
+        return self._with_rest(self._through(self._divergence, D, shift), W, D, shift)
+
+    def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
+        if not self._factors_pay(A.shape[1]):
+            return super().evaluate_factors(A, B, b)
+        risk, W, thin = self._risk, LowRank(A, B), []
+
+        def divergence(_: np.ndarray, shift: np.ndarray) -> list[Any]:
+            """It leaves X'R out, and its products with the factors in `thin`."""
+            arrays = risk.frame.unscale(A), B, shift + self._sketch.intercept
+            arguments = (np.ascontiguousarray(each, self.dtype) for each in arrays)
+            mapper = partial(kernels.sum_factor_divergences, risk.loss, self._cautious, *arguments)
+            value, *thin[:], g = self._sketch.sweep(mapper)
+            return [value, 0, g]
+
+        D, shift = self._step(W), b - self._anchor.b
+        value, G, g = self._with_rest(self._through(divergence, D, shift), W, D, shift)
+        in_A, in_B = (each / risk.weight for each in thin)
+        return FactorGradient(value, G @ B + risk.frame.unscale(in_A), G.T @ A + in_B, g)
 
     def whole_hessian(self, point: Point) -> np.ndarray:
         """In the entries of W, row after row, and then b. The model must have `one_centre`."""
@@ -252,6 +275,22 @@ class SketchModel(Recentred):
         squares = np.maximum(self._squares(point), np.finfo(float).tiny)
         with np.errstate(over="ignore"):
             return (self._damping + along / squares) / self._h
+
+    def _with_rest(self, rise: Gradient, W: Matrix, D: np.ndarray, shift: np.ndarray) -> Gradient:
+        """Add the tangent and the damping to the sketch's divergence."""
+        value, G, g = rise
+        damped, pull = self._damped(W, D), self._damping * shift
+        G += damped
+        G += self._G
+        value += _dot(damped, D) / 2 + _dot(self._G, D) + (self._at_anchor.g + pull / 2) @ shift
+        return Gradient(self._at_anchor.value + value, G, g + self._at_anchor.g + pull)
+
+    def _factors_pay(self, rank: int) -> bool:
+        """Whether projecting each row on a factor costs less than it saves on the row's entries."""
+        risk, sketch = self._risk, self._sketch
+        projecting = sketch.rows * risk.stored_a_row * (rank / ENTRY_COST + GATHERING)
+        cheaper = projecting + 2 * rank * sketch.entries < sketch.entries * risk.stored_a_row
+        return bool(rank and cheaper and risk.loss.loops)
 
     def _divergence(self, D: np.ndarray, shift: np.ndarray) -> list[Any]:
         arguments = self._risk.loss, self._cautious, D, shift

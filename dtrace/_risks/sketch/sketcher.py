@@ -83,11 +83,13 @@ class Guide:
 class Sketch:
     """`sweep` sums a mapper of blocks and their entries over the whole sketch.
 
-    `name` is None if it lies on the driver. `diagonal` is what a `Request` for one has summed.
+    `name` is None if it lies on the driver. `intercept` is that of the stored features, where it
+    was drawn. `diagonal` is what a `Request` for one has summed.
     """
 
     design: Design
     name: str | None
+    intercept: np.ndarray
     rows: int = 0
     entries: int = 0
     sweeps_a_pass: float = 1.0
@@ -181,7 +183,7 @@ class Sketcher:
         if not stays:
             rows = min(rows, memory / 4 / self._row_bytes)
         design = self._with_rates(self._design(guide), raw, rows, entries)
-        return Sketch(design, uuid.uuid4().hex if stays else None)
+        return Sketch(design, uuid.uuid4().hex if stays else None, raw[1])
 
     def _design(self, guide: Guide) -> Design:
         typical, scale = guide.curvature.mean(), self._risk.frame.scale
