@@ -17,9 +17,12 @@ from dtrace._risks.blocks import Block
 from dtrace._risks.sketch.design import Design
 from dtrace._risks.sketch.entries import Entries, Parts, Products
 
-# A row of this leverage counts half in the covariance, and a larger one next to nothing. It is
-# stiff in one direction of W, where the covariance would make a whole feature so.
+# A row of this leverage makes L-BFGS slow.
 OUTLYING = 30.0
+# A row of this leverage counts half in the covariance, and a larger one next to nothing. It is
+# stiff in one direction of W, where the covariance would make a whole feature so. Heavy tails stay
+# below it: without them, steps in their features would be too long.
+WILD = 3_000.0
 
 
 def count_outliers(loss: Loss, design: Design, parts: Parts) -> int:
@@ -137,7 +140,7 @@ class Weighting:
         """How much each of these rows counts."""
         if self.loss.quadratic:
             return np.ones(len(rows))
-        return 1 / (1 + (_leverages(self.loss, self.design, block, rows) / OUTLYING) ** 2)
+        return 1 / (1 + (_leverages(self.loss, self.design, block, rows) / WILD) ** 2)
 
     def _centred(self, block: Block, X: Any, dtype: type) -> np.ndarray:
         Z = np.zeros((X.shape[0], len(self.design.centre)), dtype)

@@ -76,7 +76,7 @@ def measure(
 
 
 def has_outliers(risk: EmpiricalRisk, sketch: Sketch, metric: Metric) -> bool:
-    """Whether some rows are so far out that the metric leaves them aside."""
+    """Whether some rows are so far out that no metric suits both them and the others."""
     design = sketch.design.around(metric.spread)
     return not risk.loss.quadratic and sketch.sweep(partial(count_outliers, risk.loss, design)) > 0
 
