@@ -42,9 +42,9 @@ FAR = 0.05
 STUCK = 1_000
 # A stuck solver's steps on one model are doubled up to this factor. Newton's method has its own.
 MOST_EFFORT, NEWTON_STEPS = 8, 50
-# A short step may be followed by a longer one, and the first of these adds only wild rows to the
-# sketch. Drawing for steps longer than the second would spend it on the large rows alone.
-SHORTEST_REACH, LONGEST_REACH = 0.02, 1.0
+# A short step may be followed by a longer one, and moves some large rows far more than their size
+# suggests. Drawing for steps longer than the second would spend the sketch on those rows alone.
+SHORTEST_REACH, LONGEST_REACH = 0.3, 1.0
 
 
 @dataclass(frozen=True)
@@ -225,11 +225,7 @@ def _judge(
     # A step that went uphill has met rows that the sketch lacked, and the new sketch has them.
     # Going on from there mends them at once, where going back would meet them again.
     if not (share > 0 or (share > UPHILL and before <= state.lowest)):
-        state = replace(state, damping=np.maximum(damping, state.damping))
-        if share > UPHILL or proposal.guide.reach < 2 * state.guide.reach:
-            return state
-        # It went further than the sketch was drawn for, and no damping would show what it met.
-        return replace(state, guide=replace(state.guide, reach=proposal.guide.reach), sketch=None)
+        return replace(state, damping=np.maximum(damping, state.damping))
     moved = replace(state, point=new.point, evaluation=found, guide=proposal.guide, sketch=sketch)
     gain = abs(gain) / before if before else 0.0
     return replace(moved, damping=damping, gain=gain, lowest=min(before, state.lowest))

@@ -17,9 +17,10 @@ LAST_STEP = 0.3
 # A model is wrong by a few hundredths of a step's gain, so L-BFGS need not go beyond that. Nor is
 # its gradient ever right to this share of the first.
 STAGNATION, REDUCTION = 0.03, 0.005
-# It goes on for as long as a pass would take, within these limits. At the upper one, a fresh
-# preconditioner is worth more than its pairs.
-FEWEST_STEPS, MOST_EVALUATIONS = 8, 40
+# It goes on for as long as a pass would take, within these limits.
+FEWEST_STEPS = 8, 40
+# Beyond this, a fresh sketch and preconditioner are worth more than its pairs.
+MOST_EVALUATIONS = 120
 # A difference of two values is believed if it is this many times their noise.
 CLEAR = 100
 # The alphas of a path that share each pass. More would start too far from their solutions.
@@ -35,7 +36,7 @@ def model_tolerance(gap: float, tol: float) -> float:
 
 def inner_limits(risk: Risk) -> dict[str, Any]:
     """When L-BFGS stops on a model."""
-    fewest = int(np.clip(risk.gradients_a_pass, FEWEST_STEPS, MOST_EVALUATIONS))
+    fewest = int(np.clip(risk.gradients_a_pass, *FEWEST_STEPS))
     limits = {"evaluations": MOST_EVALUATIONS, "stagnation": STAGNATION, "reduction": REDUCTION}
     return limits | {"fewest": fewest}
 
