@@ -8,7 +8,9 @@ from benchmarks.real.runs import Run, Runner
 Runs = dict[str, Run]
 
 CAP, LARGE_CAP, QUICK_CAP = 120.0, 240.0, 5.0
-LARGE = ("aloi", "brown", "citeulike")
+#: dtrace's caps on the large problems. If it finishes, the peer gets a tenth longer than it took.
+LARGE = {"aloi": 600.0, "brown": 720.0, "citeulike": LARGE_CAP}
+PEERS_EXTRA = 1.1
 RIDGE_ERROR = 1e-3
 # A solver gets at least this long, so that one of them comes close to the optimum.
 LEAST_CAP = 5.0
@@ -29,7 +31,7 @@ PROBLEMS = (*SOLVERS, *LARGE)
 #: The problems of each table.
 ENTRANTS = {
     "trace": PROBLEMS,
-    "streamed": ("pbmc", "clinc", "bibtex", "brown"),
+    "streamed": ("pbmc", "clinc", "bibtex"),
     "l2": tuple(SOLVERS),
     "mixed": ("pbmc", "intents", "clinc", "bibtex", "cifar"),
 }
@@ -42,8 +44,11 @@ class Leader(NamedTuple):
 
 def race(runner: Runner, name: str, tables: list[str], peers_only: bool) -> Runs:
     tables = [table for table in tables if name in ENTRANTS[table]]
-    cap = QUICK_CAP if runner.quick else LARGE_CAP if name in LARGE else CAP
+    cap = QUICK_CAP if runner.quick else LARGE.get(name, CAP)
     runs = {} if peers_only else _ours(runner, name, tables, cap)
+    if name in LARGE and not runner.quick:
+        is_won = "trace" in runs and runs["trace"].finished
+        cap = max(LARGE_CAP, is_won and PEERS_EXTRA * runs["trace"].seconds)
     if {"trace", "l2"} & set(tables):
         runs["default"] = runner.run("theirs", name, "default", cap)
     for solver in SOLVERS[name] if "l2" in tables else ():

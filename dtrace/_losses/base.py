@@ -118,12 +118,9 @@ class Loss(ABC):
     def repair(self, g: np.ndarray, b: np.ndarray, prior: Prior, loss_sums: LossSums) -> Repair:
         """Account for the gradient g that is left in the intercept b."""
 
+    @abstractmethod
     def divergence(self, drawn: Drawn, cautious: bool) -> Divergence:
-        """An estimate of the loss's rise above its tangent. A `cautious` one errs on the high side.
-
-        A loss without one is fitted by passes alone.
-        """
-        raise NotImplementedError
+        """An estimate of the loss's rise above its tangent. A `cautious` one errs high."""
 
     def null_means(self, prior: Prior, fit_intercept: bool) -> np.ndarray:
         """Each column's predicted mean when W = 0."""
