@@ -111,7 +111,7 @@ def search(evaluator: Evaluator, start: Candidate, *, common: bool, low_rank: bo
     ridge, sizes = peak.vertex, evaluator.sizes(peak.best)
     # At the typical singular value, the first Huber function is as steep as that ridge.
     alpha, last = ridge.alpha * sizes.own, peak
-    for knee in KNEES if low_rank and sizes.own > 0 else ():
+    for knee in KNEES if low_rank and sizes.own > NEGLIGIBLE * sizes.common else ():
         centre = _with_knee(ridge, sizes, knee * sizes.own, alpha)
         stage = next(stages)
         # After the first knee alpha hardly moves, so one candidate can show that this is too far.

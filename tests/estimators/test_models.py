@@ -59,8 +59,8 @@ def test_tasks_with_their_own_labels():
     rng = np.random.default_rng(0)
     case = make_case(n=150, width=3, tasks=2)
     names = np.array([["a", "b", "b"], ["b", "c", "d"]])[case.task, case.y]
-    own = case.model(alpha=0.03, tol=1e-8, task_labels="own").fit(case.X, names, task=case.task)
-    shared = case.model(alpha=0.03, tol=1e-8).fit(case.X, names, task=case.task)
+    own = case.model(alpha=0.03, tol=1e-11, task_labels="own").fit(case.X, names, task=case.task)
+    shared = case.model(alpha=0.03, tol=1e-11).fit(case.X, names, task=case.task)
 
     assert own.coef_.shape == (5, 5)
     assert shared.coef_.shape == (8, 5)

@@ -9,6 +9,7 @@ from dtrace._linalg import LowRank, leading_pairs, spectral_norm, svd
 from dtrace._risks import Point
 from dtrace._solvers.atomic.atoms import curvatures
 from dtrace._solvers.base import Problem, Solver, State
+from dtrace._solvers.certificate import duality_gap
 from dtrace._solvers.factored.factors import Factors
 from dtrace._solvers.newton.steps import inner_limits
 from dtrace._solvers.numerics.lbfgs import lbfgs
@@ -129,9 +130,15 @@ def _only_the_core_is_off(
     the rest of the error. So it lags far behind the objective, and steps in the core alone, which
     are quick and which a sketch models well, close it.
     """
-    G, alpha, goal = state.evaluation.G, problem.alpha, problem.goal or problem.tol
+    found, alpha, goal = state.evaluation, problem.alpha, problem.goal or problem.tol
     if not U.shape[1] or gap**2 > NEAR * goal:
         return False
-    core = U.T @ G @ V + alpha * np.eye(U.shape[1])
-    excess = spectral_norm(G - U @ ((core + core.T) / 2 @ V.T)) - alpha
-    return excess * state.point.norm < CORE_SHARE * goal * problem.objective(state)
+    core, omega = U.T @ found.G @ V + alpha * np.eye(U.shape[1]), state.point.norm
+    rest = duality_gap(
+        problem,
+        found.loss_sums._replace(value=found.value),
+        omega=omega,
+        alignment=-alpha * omega,
+        dual_norm=spectral_norm(found.G - U @ ((core + core.T) / 2 @ V.T)),
+    )
+    return rest < CORE_SHARE * goal * problem.objective(state)

@@ -22,6 +22,8 @@ ACCURACY, ITERATIONS = 1e-3, 500
 REBALANCE = 25
 # Below this share of the largest eigenvalue, a Hessian's are rounding.
 FLAT = 1e-15
+# The slope along a step holds two values of the penalty, each a sum of many rounded terms.
+NOISES = 8
 
 
 class DenseNewton(Solver[State]):
@@ -58,7 +60,7 @@ class DenseNewton(Solver[State]):
             _, G, g = model.gradient(W + length * D, point.b + length * shift)
             return float(np.sum(G * D) + g @ shift) + problem.alpha * (norm - point.norm)
 
-        if (length := _step_length(slope)) < 1:
+        if (length := _step_length(slope, model.noise(problem.alpha * norm))) < 1:
             target = W + length * D
             norm = problem.omega(target)
         point = Point(target, point.b + length * shift, norm)
@@ -91,9 +93,11 @@ def _admm(
     return Z, norm
 
 
-def _step_length(slope: Callable[[float], float]) -> float:
+def _step_length(slope: Callable[[float], float], noise: float) -> float:
     """Where a convex function of the length is least, or 1 if that is nearly as good."""
     first, last = slope(0.0), slope(1.0)
+    if max(abs(first), abs(last)) <= NOISES * noise:  # At a wall, such a step still moves the gap.
+        return 1.0
     if not first < 0:
         return float(last <= abs(first))
     if last <= 0 or (last <= -first / 10 and slope(0.5) <= first / 4):
