@@ -121,7 +121,7 @@ def improve(
     """Take at least one step on a model, and more until its gap is within the tolerance."""
     current = solver.start(problem, state)
     gap = best = relative_gap(problem, current) if gap is None else gap
-    lowest, idle = problem.objective(current), 0
+    lowest, idle, patience = problem.objective(current), 0, solver.patience
     for remaining in reversed(range(max_steps)):
         current = solver.step(problem, current, max(gap, problem.tol))
         if not remaining:
@@ -129,7 +129,9 @@ def improve(
         gap, objective = relative_gap(problem, current), problem.objective(current)
         idle = 0 if _progressed(problem, objective, lowest, gap, best) else idle + 1
         best, lowest = min(best, gap), min(lowest, objective)
-        if gap <= problem.tol or idle > solver.patience // MODEL_IMPATIENCE:
+        if not idle:  # To give up before any progress would only repeat the same steps next time.
+            patience = solver.patience // MODEL_IMPATIENCE
+        if gap <= problem.tol or idle > patience:
             break
     return current
 

@@ -20,8 +20,9 @@ MOST_COEFFICIENTS = 800
 ACCURACY, ITERATIONS = 1e-3, 500
 # Its penalty parameter is rebalanced this often, which leaves it time to settle in between.
 REBALANCE = 25
-# Below this share of the largest eigenvalue, a Hessian's are rounding.
-FLAT = 1e-15
+# Below the first share of the largest eigenvalue, a Hessian's are rounding. If ADMM gets lost in
+# the flat directions, they are raised to the next share.
+FLOORS = 1e-15, 1e-10, 1e-6, 1e-3
 # The slope along a step holds two values of the penalty, each a sum of many rounded terms.
 NOISES = 8
 
@@ -49,30 +50,40 @@ class DenseNewton(Solver[State]):
         inverse = np.linalg.pinv(H[-K:, -K:], hermitian=True) * model.free_intercept
         coupling, offset = inverse @ H[-K:, :-K], inverse @ found.g
         gradient = found.G.ravel() - H[:-K, -K:] @ offset
+        values, vectors = np.linalg.eigh(H[:-K, :-K] - H[:-K, -K:] @ coupling)
 
-        # 2. Minimise the quadratic plus the penalty.
-        target, norm = _admm(problem, H[:-K, :-K] - H[:-K, -K:] @ coupling, gradient, W)
-        D = dense(target) - W
-        shift = -offset - coupling @ D.ravel()
+        # 2. Minimise the quadratic plus the penalty, and go as far that way as pays.
+        for floor in FLOORS:
+            Z, norm = _admm(problem, np.maximum(values, floor * values[-1]), vectors, gradient, W)
+            target = Point(Z, point.b - offset - coupling @ (dense(Z) - W).ravel(), norm)
+            if reached := _towards(problem, point, target):
+                return State(reached, model.evaluate(reached))
+        return state
 
-        # 3. Go as far as pays. Along the way, the penalty is at most the mean of its two ends.
-        def slope(length: float) -> float:
-            _, G, g = model.gradient(W + length * D, point.b + length * shift)
-            return float(np.sum(G * D) + g @ shift) + problem.alpha * (norm - point.norm)
 
-        if (length := _step_length(slope, model.noise(problem.alpha * norm))) < 1:
-            target = W + length * D
-            norm = problem.omega(target)
-        point = Point(target, point.b + length * shift, norm)
-        return State(point, model.evaluate(point))
+def _towards(problem: Problem, point: Point, target: Point) -> Point | None:
+    """The best point on the way to the target, or None if the way leads uphill."""
+    model, W = problem.risk, dense(point.W)
+    D, shift = dense(target.W) - W, target.b - point.b
+
+    def slope(length: float) -> float:
+        """Along the way, the penalty is at most the mean of its two ends."""
+        _, G, g = model.gradient(W + length * D, point.b + length * shift)
+        return float(np.sum(G * D) + g @ shift) + problem.alpha * (target.norm - point.norm)
+
+    length = _step_length(slope, model.noise(problem.alpha * target.norm))
+    if length in (0, 1):
+        return target if length else None
+    return Point(W + length * D, point.b + length * shift, problem.omega(W + length * D))
 
 
 def _admm(
-    problem: Problem, H: np.ndarray, gradient: np.ndarray, W: np.ndarray
+    problem: Problem, values: np.ndarray, vectors: np.ndarray, gradient: np.ndarray, W: np.ndarray
 ) -> tuple[Matrix, float]:
-    """The Z that minimises <gradient, D> + <D, H D> / 2 + alpha Omega(Z) for D = Z - W."""
-    values, vectors = np.linalg.eigh(H)
-    values = np.maximum(values, FLAT * values[-1])
+    """The Z that minimises <gradient, D> + <D, H D> / 2 + alpha Omega(Z) for D = Z - W.
+
+    H has these eigenpairs.
+    """
     prox, rho = declared(problem.penalty.prox), float(np.median(values))
     # Steps are in H's eigenbasis. At the solution, the multiplier is minus the gradient there.
     gradient = vectors.T @ gradient
