@@ -76,3 +76,13 @@ def test_words_that_belong_to_one_class_when_streamed(penalty):
     X = scipy.sparse.csr_array((np.ones(words.size), places), (len(y), 300))
     with dask.config.set({"dtrace.cache-bytes": 0}):
         assert_quick(X, y, 100, penalty=penalty, alpha_ratio=0.003)
+
+
+@pytest.mark.parametrize(("n", "d", "seed"), [(100, 1, 0), (150, 1, 1), (150, 3, 2)])
+def test_tasks_of_so_few_rows_that_half_cannot_stand_for_the_rest(n, d, seed):
+    rng = np.random.default_rng(seed)
+    X, task = rng.standard_normal((n, d)), rng.integers(6, size=n)
+    scores = np.einsum("ij,ijk->ik", X, rng.normal(0, 4, (6, d, 5))[task])
+    y = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
+    model = dtrace.LogisticRegression(alpha_ratio=0.001, random_state=0)
+    assert model.fit(X, y, task=task).result_.certified

@@ -70,6 +70,7 @@ class Guide:
 
     `spread` is that of the features in the rows that have curvature, and `curvature` that of each
     column. `ridge` is the penalty's own curvature, below which the loss's does not matter.
+    `growth` multiplies the usual size.
     """
 
     spread: Columns
@@ -77,6 +78,7 @@ class Guide:
     ridge: float
     reach: float
     seed: int
+    growth: int = 1
 
 
 @dataclass(eq=False)
@@ -174,7 +176,7 @@ class Sketcher:
             min(MOST_OVERSAMPLING * parameters, TALL_SHARE * risk.n_rows * risk.width),
             LEAST_PRODUCTS / (risk.stored_a_row + ENTRY_PRODUCTS),
         )
-        rows = ROW_SHARE * risk.n_rows
+        entries, rows = guide.growth * entries, guide.growth * ROW_SHARE * risk.n_rows
 
         seconds = entries * risk.stored_a_row / PRODUCTS_A_SECOND
         stays = engine.resident and risk.loss.loops and seconds > engine.round_seconds

@@ -36,6 +36,8 @@ FALL, RISE, SOME_DAMPING = 3, 10, 0.01
 POOR, GOOD, FACTOR = 0.15, 0.8, 1.5
 # From the lowest point so far, a step is taken even if it loses up to this many times its promise.
 UPHILL = -5
+# One step uphill is chance. After each two the sketch doubles, until it has all that it could need.
+MISSES_TO_GROW, MOST_GROWTH = 2, 16
 # While steps gain more than this share of the objective, they reorder the rows' classes.
 FAR = 0.05
 # A gap's square is 10 to 300 times the last gain. Beyond this, it should at least be halving.
@@ -53,7 +55,8 @@ class SketchedState(State):
 
     `damping` is each column's. The last step began at `gap`, removed the share `gain` of the
     objective, and took `effort` times the usual inner steps. `stiff` says that the models
-    have been handed over to `DenseNewton`. `lowest` is the least objective before this point's.
+    have been handed over to `DenseNewton`. `lowest` is the least objective before this point's,
+    and `misses` counts the steps that went uphill.
     """
 
     guide: Guide
@@ -63,6 +66,7 @@ class SketchedState(State):
     gain: float = 1.0
     effort: int = 1
     lowest: float = np.inf
+    misses: int = 0
     stiff: bool = False
     sketch: Sketch | None = field(default=None, compare=False)
 
@@ -107,7 +111,9 @@ class SketchedNewton(Solver[SketchedState]):
 
     def start(self, problem: Problem, state: State) -> SketchedState:
         if isinstance(state, SketchedState):
-            return replace(state, gap=1.0, gain=1.0, effort=1, lowest=np.inf)
+            return replace(
+                state, gap=1.0, gain=1.0, effort=1, lowest=np.inf, misses=state.misses // 2
+            )
         guide = _first_guide(problem, state.point)
         damping = np.full(problem.risk.shape[1], FIRST_DAMPING)
         return SketchedState(state.point, state.evaluation, guide, damping)
@@ -155,7 +161,8 @@ class SketchedNewton(Solver[SketchedState]):
         point = _without_shift(problem, model.complete(solved.point))
         curvature = state.evaluation.safe_curvature
         reach = float(np.clip(model.length(solved.point), SHORTEST_REACH, LONGEST_REACH))
-        guide = Guide(model.spread, curvature, _ridge(problem, point), reach, state.guide.seed + 1)
+        seed, growth = state.guide.seed + 1, _growth(state)
+        guide = Guide(model.spread, curvature, _ridge(problem, point), reach, seed, growth)
         sweeps = model.sweeps * isinstance(model, SketchModel)
         counts = Counter(state.counts) + Counter(solved.counts, sketch_sweeps=sweeps)
         state = replace(state, counts=dict(counts))
@@ -224,11 +231,19 @@ def _judge(
     )
     # A step that went uphill has met rows that the sketch lacked, and the new sketch has them.
     # Going on from there mends them at once, where going back would meet them again.
+    state = replace(state, misses=state.misses + (not share > 0))
     if not (share > 0 or (share > UPHILL and before <= state.lowest)):
-        return replace(state, damping=np.maximum(damping, state.damping))
+        state = replace(state, damping=np.maximum(damping, state.damping))
+        if (growth := _growth(state)) > state.guide.growth:
+            return replace(state, guide=replace(state.guide, growth=growth), sketch=None)
+        return state
     moved = replace(state, point=new.point, evaluation=found, guide=proposal.guide, sketch=sketch)
     gain = abs(gain) / before if before else 0.0
     return replace(moved, damping=damping, gain=gain, lowest=min(before, state.lowest))
+
+
+def _growth(state: SketchedState) -> int:
+    return min(2 ** (state.misses // MISSES_TO_GROW), MOST_GROWTH)
 
 
 def _first_guide(problem: Problem, point: Point) -> Guide:
