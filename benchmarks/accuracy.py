@@ -37,7 +37,7 @@ PROBLEMS = {
     "intents": None,
     "clinc": None,
     "cifar": 12_500,
-    "aloi": 12_500,
+    "aloi": None,
     "brown": 12_500,
     "omniglot": None,
     "bibtex": None,
@@ -50,6 +50,8 @@ NAMES = (*PROBLEMS, "tall")
 QUICK = ("intents-10shot", "school", "lenk190")
 WITH_TASKS = {"school": surveys.exam_scores, "lenk190": surveys.computer_ratings}
 TEST_ROWS, MOST_LABELS = 10_000, 100
+# A random share of the rows of `aloi` would be `aloi-10shot` again, so it keeps whole classes.
+ALOI_CLASSES = 125
 # scikit-learn's search is stopped once it has taken this many times as long as dtrace's.
 CAP = 3.5
 # Beyond this many rows, it runs one of its five folds, whose time counts five times.
@@ -96,6 +98,8 @@ def load(name: str, folder: Path) -> Case:
     train, test, _, ridge = problems.load(name, folder)
     if train.task is not None:
         return Case(train, test, ridge)
+    if name == "aloi":
+        train, test = (Rows(X[y < ALOI_CLASSES], y[y < ALOI_CLASSES]) for X, y, _ in (train, test))
     train, test = _some(train, PROBLEMS[name]), _some(test, TEST_ROWS)
     if scipy.sparse.issparse(train.X):
         used = np.unique(train.X.indices)

@@ -20,7 +20,9 @@ from dtrace.penalties import CommonPlus
 
 # The factor between neighbouring strengths. The best is interpolated between them.
 STEP = 3.0
-VALIDATION_ROWS, FOLDS = 3_000, 5
+VALIDATION_ROWS, FOLDS = 2_000, 5
+# Under ridge the true error is some tens of times less than the gap.
+TOL = 1e-2
 # What scikit-learn's `log_loss` charges for a probability of zero.
 WORST_LOSS = -np.log(np.finfo(float).eps)
 
@@ -43,7 +45,7 @@ def judged(scores: np.ndarray, y: np.ndarray) -> np.ndarray:
 def classifiers(train: Rows, test: Rows, first_C: float) -> dict[str, np.ndarray]:
     """The best C, and the best pair of C and a factor on the scores."""
     splits, n = _splits(train), len(train.y)
-    models = [dtrace.LogisticRegression(penalty="l2", tol=1e-3, warm_start=True) for _ in splits]
+    models = [dtrace.LogisticRegression(penalty="l2", tol=TOL, warm_start=True) for _ in splits]
     y = np.concatenate([train.y[held] for _, held in splits])
     found: dict[int, tuple[float, float, float]] = {}
 
