@@ -22,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode="rich",
     context_settings={"help_option_names": ["-h", "--help"]},
     help="Train certified low-rank and sparse linear models on data of any size.",
-    epilog="Example: dtrace-learn fit train.csv --target label --output model.dtrace",
+    epilog="Example: dtrace-learn fit train.csv --target label --penalty auto -o model.dtrace",
 )
 for module in (import_, fit, path, predict, evaluate, info, report, demo):
     register(app, module.__name__.rpartition(".")[2].rstrip("_"), module.run)

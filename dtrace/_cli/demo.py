@@ -12,7 +12,9 @@ from dtrace._cli.flags import Cluster
 
 
 def run(
-    workers: Annotated[int, typer.Option(min=1, help="Worker processes to start.")] = 2,
+    workers: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Worker processes to start.")
+    ] = 2,
 ) -> Summary:
     """Train on scikit-learn's handwritten digits, from zarr, on a cluster on this machine.
 

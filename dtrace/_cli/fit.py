@@ -19,11 +19,16 @@ _FIXING = ("alpha", "alpha_ratio", "radius", "alphas", "n_alphas", "min_ratio")
 
 @dataclass(frozen=True)
 class Strength:
-    alpha: Annotated[float | None, _alpha(help="The weight of the penalty.")] = None
+    alpha: Annotated[float | None, _alpha(metavar="A", help="The weight of the penalty.")] = None
     alpha_ratio: Annotated[
-        float | None, _alpha(help="Or its share of alpha_max, where W is 0. 0.01 by default.")
+        float | None,
+        _alpha(
+            metavar="R",
+            help="Or its share of alpha_max, the least alpha that makes every "
+            "coefficient zero. 0.01 by default.",
+        ),
     ] = None
-    radius: Annotated[float | None, _alpha(help="Or a bound on the penalty.")] = None
+    radius: Annotated[float | None, _alpha(metavar="R", help="Or a bound on the penalty.")] = None
     cv: Annotated[
         int | None, _alpha(min=2, metavar="FOLDS", help="Or choose alpha by cross-validation.")
     ] = None

@@ -31,6 +31,7 @@ _cells = partial(typer.Option, rich_help_panel="Bad cells")
 _file = partial(typer.Option, rich_help_panel="Files (detected unless given)")
 _counts = partial(typer.Option, rich_help_panel="Stores and single-cell files")
 _cluster = partial(typer.Option, rich_help_panel="Cluster")
+_cluster_file = partial(_cluster, metavar="FILE")
 
 
 class Format(StrEnum):
@@ -60,10 +61,10 @@ class Columns:
         bool, _cells("--drop-bad-rows", help="Leave out rows with a bad cell that is not filled.")
     ] = False
     missing: Annotated[
-        list[str] | None, _cells(metavar="TEXT", help="This means no value too, such as -999.")
+        list[str] | None, _cells(metavar="TEXT", help="Read this as no value too, such as -999.")
     ] = None
     keep_label: Annotated[
-        list[str] | None, _cells(metavar="TEXT", help="This is a real label, such as N/A.")
+        list[str] | None, _cells(metavar="TEXT", help="Read this as a real label, such as N/A.")
     ] = None
     layer: Annotated[
         str | None,
@@ -109,7 +110,7 @@ class Preparation:
     log1p: Annotated[bool, _counts("--log1p", help="Then take log(1 + x).")] = False
     dtype: Annotated[
         str | None,
-        _file(metavar="TYPE", help="float64, float32 or float16: the narrower, the more fits."),
+        _file(metavar="TYPE", help="Store features as float64, float32 or float16."),
     ] = None
 
 
@@ -129,7 +130,7 @@ class Query:
     ] = False
     max_absent: Annotated[
         float | None,
-        _counts(metavar="SHARE", help="The most features that may be absent. 0.25 by default."),
+        _counts(metavar="SHARE", help="The share that may be absent. 0.25 by default."),
     ] = None
     no_normalize: Annotated[
         bool, _counts("--no-normalize", help="The counts are already normalised as in training.")
@@ -188,14 +189,16 @@ class Cluster:
     scheduler: Annotated[
         str | None, _cluster(metavar="ADDRESS", help="A running Dask scheduler.")
     ] = None
-    scheduler_file: Annotated[Path | None, _cluster(help="The file that a scheduler wrote.")] = None
+    scheduler_file: Annotated[
+        Path | None, _cluster_file(help="The file that a scheduler wrote.")
+    ] = None
     workers: Annotated[
         int | None,
         _cluster(min=1, metavar="N", help="Start this many worker processes on this machine."),
     ] = None
-    tls_ca_file: Annotated[Path | None, _cluster(help="The CA's certificate.")] = None
-    tls_cert: Annotated[Path | None, _cluster(help="This client's certificate.")] = None
-    tls_key: Annotated[Path | None, _cluster(help="This client's private key.")] = None
+    tls_ca_file: Annotated[Path | None, _cluster_file(help="The CA's certificate.")] = None
+    tls_cert: Annotated[Path | None, _cluster_file(help="This client's certificate.")] = None
+    tls_key: Annotated[Path | None, _cluster_file(help="This client's private key.")] = None
 
     def connect(self) -> AbstractContextManager[Any]:
         """A Dask client, or None for local threads."""

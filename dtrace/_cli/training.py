@@ -62,15 +62,19 @@ class Settings:
         list[float] | None, _model(metavar="W", help="For trace-plus-ridge. Repeat it for --cv.")
     ] = None
     groups: Annotated[
-        Path | None, _model(help="For latent-group: JSON lists of feature names or positions.")
+        Path | None,
+        _model(metavar="FILE", help="For latent-group: JSON lists of feature names or positions."),
     ] = None
-    k: Annotated[int | None, _model("--k", help="Features in an atom: kq-trace, sparse-pca.")] = (
-        None
-    )
-    q: Annotated[int | None, _model("--q", help="Outputs in an atom: kq-trace.")] = None
+    k: Annotated[
+        int | None,
+        _model("--k", metavar="N", help="For kq-trace and sparse-pca: features in a factor."),
+    ] = None
+    q: Annotated[
+        int | None, _model("--q", metavar="N", help="For kq-trace: outputs in a factor.")
+    ] = None
     common_weight: Annotated[
         float | None,
-        _model(metavar="W", help="Draw tasks towards a common model, whose penalty weighs this."),
+        _model(metavar="W", help="Draw tasks towards a common model, penalised with weight W."),
     ] = None
     standardize: Annotated[
         bool, _model("--standardize", help="Penalise as if each feature had unit variance.")
@@ -81,20 +85,27 @@ class Settings:
         _model(metavar="balanced|LABEL=W", help="Weigh the classes. May be repeated."),
     ] = None
     task_labels: Annotated[
-        TaskLabels | None, _model(help="Whether tasks share their labels. By default they do.")
+        TaskLabels | None,
+        _model(metavar="shared|own", help="Whether tasks share their labels. By default they do."),
     ] = None
     unseen_tasks: Annotated[
-        UnseenTasks | None, _model(help="With common, a new task gets the mean of all the models.")
+        UnseenTasks | None,
+        _model(metavar="raise|common", help="With common, a new task gets the tasks' mean model."),
     ] = None
 
     solver: Annotated[
         str | None, _solving(metavar="NAME", help="auto (the default), r1d, prox, ...")
     ] = None
     tol: Annotated[
-        float | None, _solving(help="The relative duality gap to reach. 1e-4 by default.")
+        float | None,
+        _solving(metavar="GAP", help="The relative duality gap to reach. 1e-4 by default."),
     ] = None
-    max_passes: Annotated[int | None, _solving(help="Give up after this many passes.")] = None
-    seed: Annotated[int | None, _solving(help="For sampling and folds. 0 by default.")] = None
+    max_passes: Annotated[
+        int | None, _solving(metavar="N", help="Give up after this many passes.")
+    ] = None
+    seed: Annotated[
+        int | None, _solving(metavar="N", help="For sampling and folds. 0 by default.")
+    ] = None
     checkpoint: Annotated[
         str | None, _solving(metavar="PATH", help="Save progress here, and resume from it.")
     ] = None
@@ -201,7 +212,9 @@ class Grid:
         int | None,
         _grid(min=1, metavar="N", help="Or this many, down from alpha_max. 20 by default."),
     ] = None
-    min_ratio: Annotated[float | None, _grid(help="The last alpha over alpha_max.")] = None
+    min_ratio: Annotated[
+        float | None, _grid(metavar="R", help="The last alpha, as a share of alpha_max.")
+    ] = None
 
     def parameters(self) -> dict[str, Any]:
         given = {name: value for name, value in vars(self).items() if value is not None}

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -22,6 +23,12 @@ def test_help_has_an_example(run, command):
     text = run(command, "--help").out
     assert f"Example: dtrace-learn {command}" in text
     assert "--json" in text
+
+
+@pytest.mark.parametrize("command", [[], *([command] for command in COMMANDS)], ids=str)
+def test_help_shows_no_python_type(run, command):
+    types = r"<[a-z][^<>\n]*>|\b(?:INTEGER|FLOAT|BOOLEAN)\b"
+    assert re.findall(types, run(*command, "--help").out) == []
 
 
 def test_help_imports_no_numerical_library():
