@@ -13,7 +13,7 @@ from dtrace._data import Dataset, as_dataset
 from dtrace._estimators.names import column_names
 from dtrace._importer import Options, Recipe, Source
 from dtrace._importer.labels import Labels
-from dtrace._importer.names import folded
+from dtrace._importer.names import AbsentColumnError, folded
 
 # A data set, and the name and values of its rows' ids. A store holds its own, so gives only a name.
 Identified = tuple[Dataset, str | None, np.ndarray | None]
@@ -35,7 +35,13 @@ def datasets_for(
         like = _adapted(model, options, with_target)
         if not with_target and like.id is None:
             like = _with_id(like, recipe_of(model).id, data, options)
-        source = Source(data, options, like=like, progress=progress)
+        try:
+            source = Source(data, options, like=like, progress=progress)
+        except AbsentColumnError as error:
+            # A model from Python does not know what its target's column is called.
+            if error.column in like.target and not options.target:
+                raise ValueError(f"{error}. Name the column to predict with --target") from None
+            raise
         if (target := _in_trained_order(source.recipe.target, model)) != source.recipe.target:
             source = Source(data, options, like=replace(like, target=target), progress=progress)
         for batch in source.batches():

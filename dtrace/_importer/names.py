@@ -23,6 +23,12 @@ def listed(names: Iterable[object], most: int = 8) -> str:
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
+class AbsentColumnError(ValueError):
+    def __init__(self, message: str, column: str | None = None) -> None:
+        super().__init__(message)
+        self.column = column
+
+
 class Header:
     """A file's columns. An exact name wins; otherwise letter case and spacing do not count."""
 
@@ -44,7 +50,9 @@ class Header:
             close = difflib.get_close_matches(name, self.names[:5000], n=1)
             hint = f"Did you mean {close[0]!r}? " if close else ""
             known = listed(filter(None, self.names))
-            raise ValueError(f"{self.source} has no column {name!r}. {hint}It has {known}")
+            raise AbsentColumnError(
+                f"{self.source} has no column {name!r}. {hint}It has {known}", name
+            )
         return found[0]
 
     def name(self, name: str) -> str:

@@ -66,9 +66,15 @@ class Source:
             self.recipe = _with_training_options(self.recipe, options)
             self._choose_kinds()
         elif self.recipe.n_features != like.n_features:
+            has_more = self.recipe.n_features > like.n_features
+            remedy = (
+                "name the other columns with --drop"
+                if has_more
+                else "give it the columns of training, in the same order"
+            )
             raise ValueError(
                 f"{self.files[0].name} has {self.recipe.n_features:,} features, and the model has "
-                f"{like.n_features:,}: name the other columns with --drop"
+                f"{like.n_features:,}: {remedy}"
             )
         self._needs_survey = like is None and bool(self.recipe.levels or options.fill == "mean")
 

@@ -65,6 +65,16 @@ def test_a_store_imported_like_the_model(run, shop, model, new_rows, flag, metho
     np.testing.assert_allclose(written.astype(float), getattr(model, method)(shop.X[new_rows]))
 
 
+@pytest.mark.parametrize("width", [2, 4])
+def test_only_a_table_that_is_too_wide_is_told_to_drop_columns(run, width):
+    X = np.random.default_rng(0).normal(size=(20, 4))
+    dtrace.LinearRegression().fit(X[:, :3], X[:, 3]).save("model")
+    pd.DataFrame(X[:, :width]).add_prefix("x").to_csv("new.csv", index=False)
+    error = run("predict", "model", "new.csv", status=1).err
+    assert f"has {width} features, and the model has 3" in error
+    assert ("--drop" in error) == (width > 3)
+
+
 def test_a_store_encoded_on_its_own_is_refused(run, shop, new_rows):
     flags = ["--one-hot", "region", "--fill", 0, "--drop", "order,extra"]
     run("import", "new.csv", *flags, "-o", "new.zarr")
@@ -80,6 +90,8 @@ def test_a_model_from_python_finds_its_columns(run, shop):
     for data in (["rows.csv", "--target", "kind"], ["rows.npz"]):
         accuracy = run("evaluate", "named", *data, "--json").json["accuracy"]
         assert accuracy == pytest.approx(named.score(shop.X, y))
+    assert "with --target" in run("evaluate", "named", "rows.csv", status=1).err
+    assert "--target" not in run("evaluate", "named", "rows.csv", "--target", "k", status=1).err
 
 
 def test_a_late_bad_row_leaves_the_old_output_or_is_dropped(run, shop, new_rows):
