@@ -1,6 +1,6 @@
 """Classify into 30 classes from a zarr store, on a Dask cluster.
 
-The workers read the store themselves, so the rows never pass through this process. To use many
+The workers read the store themselves, and this process gets only samples of it. To use many
 machines, put the store where they all see it and give `Client` their scheduler's address.
 """
 
