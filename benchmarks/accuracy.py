@@ -186,7 +186,10 @@ def tall_search() -> str:
     model = dtrace.LogisticRegressionCV(penalty="auto").fit(*GENERATED["tall"][0]())
     assert model.result_.certified
     tried, passes = len(model.cv_results_["alpha"]), model.result_.passes
-    return f"On the generated workload `tall`, of 500,000 rows, it tries {tried} candidates and certifies the best in {passes} passes in all."
+    return (
+        f"On the generated workload `tall`, of 500,000 rows, it tries {tried} candidates and "
+        f"certifies the best in {passes} passes in all."
+    )
 
 
 def losses_table(results: list[Result]) -> str:

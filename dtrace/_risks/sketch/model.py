@@ -236,12 +236,13 @@ class SketchModel(Recentred):
     def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
         if not self._factors_pay(A.shape[1]):
             return super().evaluate_factors(A, B, b)
-        risk, W, thin = self._risk, LowRank(A, B), []
+        risk, W = self._risk, LowRank(A, B)
+        thin: list[np.ndarray] = []
 
         def divergence(_: np.ndarray, shift: np.ndarray) -> list[Any]:
             """It leaves X'R out, and its products with the factors in `thin`."""
             arrays = risk.frame.unscale(A), B, shift + self._sketch.intercept
-            arguments = (np.ascontiguousarray(each, self.dtype) for each in arrays)
+            arguments: list[Any] = [np.ascontiguousarray(each, self.dtype) for each in arrays]
             mapper = partial(kernels.sum_factor_divergences, risk.loss, self._cautious, *arguments)
             value, *thin[:], g = self._sketch.sweep(mapper)
             return [value, 0, g]
