@@ -27,7 +27,7 @@ from benchmarks.processes import Processes
 NAMES = ["cifar", "aloi", "tall-1000", "tall"]
 CHUNKS, WARM_UP_ROWS = 16, 10_000
 # A longer fit is stopped here, on one worker and on two alike.
-MOST_PASSES = 20
+MOST_PASSES = 10
 
 
 class Run(NamedTuple):

@@ -38,6 +38,7 @@ from dtrace._solvers import (
     solve,
 )
 from dtrace._solvers.base import AnySolver
+from dtrace._solvers.newton.sketched import passes_pay
 from dtrace._solvers.result import Certificate
 from dtrace.penalties import Penalty, _registry
 from dtrace.penalties._capabilities import Capabilities
@@ -224,8 +225,10 @@ class Training:
         """Solve only as far as a comparison on held-out rows needs. No checkpoint is kept."""
         name, solver = choose(self.parameters["solver"], self._setting(penalty, risk))
         (problem,) = self._problems(risk, penalty, [alpha], max(self.parameters["tol"], ROUGH_GAP))
-        sketcher = getattr(risk, "sketcher", None)
-        is_exact = name == "task-admm" or (sketcher is not None and sketcher.passes_pay)
+        is_exact = name == "task-admm"
+        if getattr(risk, "sketcher", None):
+            near = start.point if isinstance(start, State) else start
+            is_exact |= passes_pay(problem, near or risk.null_point())
         if not self.plan.gram:
             problem = replace(problem, gain_tol=ROUGH_EXACT_GAIN if is_exact else ROUGH_GAIN)
         begin = Progress((), start) if isinstance(start, State) else start

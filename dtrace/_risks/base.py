@@ -92,10 +92,13 @@ class Risk(ABC):
     free_intercept = False
     #: Whether d x K arrays are too large to form.
     wide = False
-    #: On a model, how many of its gradients cost as much as the pass that renews it.
-    gradients_a_pass = 1.0
     #: The precision of the arithmetic in use.
     dtype: type = np.float64
+
+    @property
+    def gradients_a_pass(self) -> float:
+        """On a model, how many of its gradients cost as much as the pass that renews it."""
+        return 1.0
 
     @property
     def epsilon(self) -> float:

@@ -69,7 +69,7 @@ class Recentred(Risk):
     ) -> None:
         self.shape, self.dtype = risk.shape, risk.dtype
         self.free_intercept = risk.free_intercept
-        self.sweeps, self.gradients_a_pass = 0, sketch.sweeps_a_pass
+        self.sweeps = 0
         self._risk, self._anchor, self._sketch, self._cautious = risk, anchor, sketch, cautious
         self._order = self._best_order()
         self.spread, self._covariance = metric.spread, metric.covariance
@@ -228,6 +228,10 @@ class SketchModel(Recentred):
     The last term stands in for the curvature that the sketch has missed. C is the features'
     covariance, and M the Hessian of a loss in which each column has its damping for curvature.
     """
+
+    @property
+    def gradients_a_pass(self) -> float:
+        return self._sketch.sweeps_a_pass
 
     def gradient(self, W: Matrix, b: np.ndarray) -> Gradient:
         D, shift = self._step(W), b - self._anchor.b

@@ -35,9 +35,10 @@ LEAST_PRODUCTS, ENTRY_PRODUCTS = 4e6, 40
 ENTRIES_A_ROW, COLUMN_SHARE = 8, 1 / 64
 # A row costs as much to fetch as several entries do, so it is drawn only with about this many.
 LEAST_A_ROW = 4
-# The share of the rows to aim at, at most. A sketch with more than `MOST_ROWS` saves little
-# reading, so that its sweeps count as passes.
-ROW_SHARE, MOST_ROWS = 0.45, 2 / 3
+# A sketch of more than this share of the rows saves little reading: its sweeps count as passes.
+MOST_ROWS = 2 / 3
+# The share of the rows to aim at, at most, as the sketch doubles. All of them is the last resort.
+ROW_SHARES = 0.45, 0.6, 0.6, 0.6, 1.0
 # Enough rows to foretell a sketch's size to a tenth, and few enough to cost little beside a pass.
 PILOT_ROWS, PILOT_SHARE, LEAST_PILOT = 2_000, 1 / 8, 100
 # A column's entries count by this power of 1 / curvature: halfway between an equal number for each
@@ -123,13 +124,24 @@ class Sketcher:
         self._pilot_size = min(size, max(len(pool), 1))
         self._pilot_rows = pool[sampler.selected(pool, self._pilot_size)]
 
-    @property
-    def passes_pay(self) -> bool:
-        """Whether to solve on the risk itself, and use sketches only to precondition."""
+    def passes_pay(self, rank: int) -> bool:
+        """Whether to solve on the risk itself, and use sketches only to precondition.
+
+        With fewer entries than a solution of this rank has parameters, a model is mostly damping.
+        """
         risk, d = self._risk, self._risk.shape[0]
         few_rows = risk.n_rows < ROWS_A_FEATURE * d
         cheap = risk.n_rows * risk.stored_a_row < VALUES_A_FEATURE * d
-        return self._sweep.engine.resident and few_rows and cheap
+        few_entries = self._useful_entries < self._parameters(rank)
+        return self._sweep.engine.resident and ((few_rows and cheap) or few_entries)
+
+    def _parameters(self, rank: int) -> int:
+        d, K = self._risk.shape
+        return min(d * K, (d + K) * rank) + K
+
+    @property
+    def _useful_entries(self) -> float:
+        return self._risk.n_rows * max(ENTRIES_A_ROW, COLUMN_SHARE * self._risk.width)
 
     @property
     def _by_entry(self) -> bool:
@@ -167,16 +179,16 @@ class Sketcher:
         return found
 
     def _plan(self, point: Point, raw: Any, guide: Guide, memory: float) -> Sketch:
-        risk, engine, (d, K) = self._risk, self._sweep.engine, self._risk.shape
+        risk, engine, K = self._risk, self._sweep.engine, self._risk.shape[1]
         rank = max(point.W.width, LEAST_RANK) if isinstance(point.W, LowRank) else K
-        parameters = min(d * K, (d + K) * rank) + K
-        useful = risk.n_rows * max(ENTRIES_A_ROW, COLUMN_SHARE * risk.width)
+        parameters = self._parameters(rank)
         entries = max(
-            min(OVERSAMPLING * parameters, useful),
+            min(OVERSAMPLING * parameters, self._useful_entries),
             min(MOST_OVERSAMPLING * parameters, TALL_SHARE * risk.n_rows * risk.width),
             LEAST_PRODUCTS / (risk.stored_a_row + ENTRY_PRODUCTS),
         )
-        entries, rows = guide.growth * entries, guide.growth * ROW_SHARE * risk.n_rows
+        entries *= guide.growth
+        rows = risk.n_rows * ROW_SHARES[min(guide.growth.bit_length(), len(ROW_SHARES)) - 1]
 
         seconds = entries * risk.stored_a_row / PRODUCTS_A_SECOND
         stays = engine.resident and risk.loss.loops and seconds > engine.round_seconds

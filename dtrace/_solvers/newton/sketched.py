@@ -27,6 +27,8 @@ logger = logging.getLogger(__name__)
 GUESS_GAP, GUESS_STEPS = 0.1, 2
 # The residuals at the optimum are smaller than at W = 0, and so is their sampling noise.
 NOISE_SHARE = 0.2
+# The first step from W = 0 may reach about this rank.
+FIRST_RANK = 160
 # A sketch's curvature is off by about the first of these. The second keeps the model bounded.
 FIRST_DAMPING, LEAST_DAMPING = 0.3, 1e-3
 # One step says little of the next, so a column's damping moves by at most these factors. It rises
@@ -34,8 +36,9 @@ FIRST_DAMPING, LEAST_DAMPING = 0.3, 1e-3
 FALL, RISE, SOME_DAMPING = 3, 10, 0.01
 # Below and above these shares of a step's promise, all the damping changes by the factor.
 POOR, GOOD, FACTOR = 0.15, 0.8, 1.5
-# From the lowest point so far, a step is taken even if it loses up to this many times its promise.
-UPHILL = -5
+# From the lowest point so far, a step is taken even if it loses up to this many times its promise,
+# and this share of the objective.
+UPHILL, MOST_LOST = 5, 0.1
 # One step uphill is chance. After each two the sketch doubles, until it has all that it could need.
 MISSES_TO_GROW, MOST_GROWTH = 2, 16
 # While steps gain more than this share of the objective, they reorder the rows' classes.
@@ -169,6 +172,16 @@ class SketchedNewton(Solver[SketchedState]):
         return Proposal(state, model, solved, point, guide)
 
 
+def passes_pay(problem: Problem, point: Point) -> bool:
+    """Whether the steps from this point are taken on the risk itself, with a pass a gradient."""
+    rank = 0
+    if problem.penalty.smooth_spectral:
+        rank = min(problem.risk.shape)
+    elif problem.penalty.factors and isinstance(point.W, LowRank):
+        rank = point.W.width or FIRST_RANK
+    return _sketcher(problem).passes_pay(rank)
+
+
 def _with_sketches(sketcher: Sketcher, states: list[SketchedState]) -> list[SketchedState]:
     """Draw in one pass the sketches that are missing, as they are after a checkpoint."""
     if not (bare := [state for state in states if state.sketch is None]):
@@ -183,7 +196,7 @@ def _model(problem: Problem, state: SketchedState) -> tuple[SketchedState, Recen
     cautious = state.gain > FAR
     metric = measure(risk, sketch, cautious, found.safe_curvature.sum(), state.metric)
     parts = risk, state.point, found, sketch, metric
-    if _sketcher(problem).passes_pay:
+    if passes_pay(problem, state.point):
         exact = ExactModel(*parts, damping=0 * state.damping, cautious=cautious)
         return replace(state, metric=metric, stiff=False), exact
 
@@ -232,7 +245,8 @@ def _judge(
     # A step that went uphill has met rows that the sketch lacked, and the new sketch has them.
     # Going on from there mends them at once, where going back would meet them again.
     state = replace(state, misses=state.misses + (not share > 0))
-    if not (share > 0 or (share > UPHILL and before <= state.lowest)):
+    is_mild = share > -UPHILL and gain > -MOST_LOST * before
+    if not (share > 0 or (is_mild and before <= state.lowest)):
         state = replace(state, damping=np.maximum(damping, state.damping))
         if (growth := _growth(state)) > state.guide.growth:
             return replace(state, guide=replace(state.guide, growth=growth), sketch=None)
