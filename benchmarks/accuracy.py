@@ -231,6 +231,19 @@ def times_table(results: list[Result]) -> str:
     return f"{table(header, rows)}\n\nMeasured on one thread of {machine()}."
 
 
+def headline_table(results: list[Result]) -> str:
+    """For the README: every problem of classes, but for the ten-shot forms."""
+    rows = []
+    for name, size, ours, ridge, peer in results:
+        if peer and not name.endswith("shot"):
+            (loss, hits), (their_loss, their_hits) = ours.rows.mean(0), ridge["ridge"].mean(0)
+            quality = f"{hits:.1%} / {their_hits:.1%}", f"{loss:.3f} / {their_loss:.3f}"
+            over = "" if peer.finished else "over "
+            rows.append([name, size, *quality, f"{ours.seconds:.0f} / {over}{peer.seconds:.0f}"])
+    header = ["data", "rows x features x classes", "accuracy: dtrace / ridge"]
+    return table([*header, "log loss: dtrace / ridge", "seconds: dtrace / scikit-learn"], rows)
+
+
 def _beside(theirs: np.ndarray, ours: np.ndarray, digits: int = 3) -> str:
     """Their mean, and its distance from ours with the standard error of that."""
     gaps, digits = theirs - ours, min(digits, 1) if theirs.mean() > 15 else digits
@@ -277,9 +290,9 @@ def main() -> None:
             else:
                 results.append(measure(name, options.data, options.cache))
             print(f"{name} is done, after {time.process_time():.0f} s in all", flush=True)
-    for name, make in {"losses": losses_table, "hits": hits_table, "times": times_table}.items():
-        if results:
-            publish(f"accuracy-{name}", make(results), write=options.write)
+    tables = {"losses": losses_table, "hits": hits_table, "times": times_table}
+    for name, make in (tables | {"headline": headline_table}).items() if results else ():
+        publish(f"accuracy-{name}", make(results), write=options.write)
 
 
 if __name__ == "__main__":

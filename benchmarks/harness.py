@@ -54,7 +54,7 @@ def publish(name: str, text: str, *, write: bool) -> None:
     if not write:
         return
     marked = re.compile(f"<!-- {re.escape(name)} -->.*?<!-- /{re.escape(name)} -->", re.DOTALL)
-    for page in DOCS.rglob("*.md"):
+    for page in [*DOCS.rglob("*.md"), DOCS.parent / "README.md"]:
         updated, found = marked.subn(
             lambda _: f"<!-- {name} -->\n{text}\n<!-- /{name} -->", page.read_text()
         )
