@@ -52,8 +52,9 @@ WITH_TASKS = {"school": surveys.exam_scores, "lenk190": surveys.computer_ratings
 TEST_ROWS, MOST_LABELS = 10_000, 100
 # A random share of the rows of `aloi` would be `aloi-10shot` again, so it keeps whole classes.
 ALOI_CLASSES = 125
-# scikit-learn's search is stopped once it has taken this many times as long as dtrace's.
-CAP = 3.5
+# scikit-learn's search is stopped once it has taken this many times as long as dtrace's, or
+# this many seconds.
+CAP, MOST_SECONDS = 3.5, 1_200
 # Beyond this many rows, it runs one of its five folds, whose time counts five times.
 WHOLE_SEARCH_ROWS = 2_000
 
@@ -175,7 +176,7 @@ def measure(name: str, data: Path, cache: Path | None) -> Result:
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         ridge = kept("ridge", lambda: tune(*case))
     if case.has_classes:
-        cap = CAP * ours.seconds
+        cap = min(CAP * ours.seconds, MOST_SECONDS)
         race = lambda: tuple(scikit_learns_search(case, cap))  # noqa: E731
         peer = Timed(*kept("scikit-learn", race, lambda old: old[1] or old[0] >= 0.9 * cap))
     columns = y.shape[1] if y.ndim == 2 else (y if task is None else task).max() + 1
