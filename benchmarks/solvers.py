@@ -10,7 +10,7 @@ from benchmarks.judge import certify
 from benchmarks.running import on_cluster
 
 WORKLOADS = ["tall", "fashion", "paper"]
-CAP = 25
+CAP = 15
 HEADER = ["workload", "solver", "passes", "rounds", "seconds", 'time over "auto"', "gap"]
 HEADER += ["independent gap", "driver, MB", "worker, MB"]
 
