@@ -137,13 +137,15 @@ def trial(seed: int) -> tuple[Counter[str], float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fits", type=int, default=200, help="how many fits to run")
     parser.add_argument("--quick", action="store_true", help="six fits")
     parser.add_argument("--write", action="store_true", help="update the docs")
     options = parser.parse_args()
 
     trials = []
     with ThreadPoolExecutor(AT_ONCE) as pool:
-        for seed, (faults, gap) in enumerate(pool.map(trial, range(6 if options.quick else 200))):
+        seeds = range(6 if options.quick else options.fits)
+        for seed, (faults, gap) in enumerate(pool.map(trial, seeds)):
             print(f"seed {seed}: {dict(faults)}, gap {gap:.2g}", flush=True)
             trials.append((faults, gap))
     total = sum((faults for faults, _ in trials), Counter())
