@@ -86,3 +86,10 @@ def test_tasks_of_so_few_rows_that_half_cannot_stand_for_the_rest(n, d, seed):
     y = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
     model = dtrace.LogisticRegression(alpha_ratio=0.001, random_state=0)
     assert model.fit(X, y, task=task).result_.certified
+
+
+def test_tasks_with_fewer_scores_than_parameters_are_solved_on_the_cached_rows():
+    X, y, task = dtrace.datasets.make_conjoint(200, 22, 10)
+    result = dtrace.LogisticRegression(alpha_ratio=0.3).fit(X, y, task=task).result_
+    assert result.certified
+    assert not result.counts.get("sketch_sweeps")

@@ -141,7 +141,8 @@ class Sketcher:
 
     @property
     def _useful_entries(self) -> float:
-        return self._risk.n_rows * max(ENTRIES_A_ROW, COLUMN_SHARE * self._risk.width)
+        width = self._risk.width
+        return self._risk.n_rows * min(max(ENTRIES_A_ROW, COLUMN_SHARE * width), width)
 
     @property
     def _by_entry(self) -> bool:
