@@ -14,7 +14,7 @@ _CACHE_FRACTION = 0.5
 # A streaming thread holds the chunk in use, the one before, and the next, both raw and decoded.
 _CHUNKS_IN_FLIGHT = 4
 
-_lock = threading.Lock()
+_lock = threading.RLock()  # A garbage collection may close a cache on the thread that holds it.
 _caches: "WeakSet[ChunkCache]" = WeakSet()
 
 
@@ -62,6 +62,11 @@ class ChunkCache:
                 self._demand -= size
                 if self._chunks.pop(key, None) is not None:
                     self.nbytes -= size
+
+    def close(self) -> None:
+        """Free the chunks now, and keep none of those that running tasks still offer."""
+        self.budget = 0
+        self.keep_only()
 
     def _allowance(self) -> int:
         rivals = [cache._demand for cache in _caches if cache is not self and cache._demand]

@@ -94,7 +94,8 @@ class Sweeper:
         except ValueError as error:
             if (row := getattr(error, "row", None)) is None:
                 raise
-            value = BadRow(row, error)
+            # The traceback would keep the cache alive until some garbage collection.
+            value = BadRow(row, error.with_traceback(None))
         is_resident = all(self.cache.get(part.start) is not None for part in parts)
         return Swept(value, is_resident, time.perf_counter() - started)
 

@@ -67,9 +67,11 @@ class WorkerCache:
                 if (budget := settings.cache_bytes) is None:
                     budget = default_budget(info.memory_limit, info.threads, chunk_bytes)
                 self._sweeper = Sweeper(ChunkCache(budget), fn, settings.read_retries)
-                tuning = ExitStack()
-                tuning.enter_context(reusing_memory())
-                weakref.finalize(self, tuning.close)
+                held = ExitStack()
+                held.enter_context(reusing_memory())
+                # The traceback of a read that was tried again may still refer to the chunks.
+                held.callback(self._sweeper.cache.close)
+                weakref.finalize(self, held.close)
             return self._sweeper
 
     def remember(self, serial: int, runs: list[list[Any]]) -> None:
@@ -85,11 +87,9 @@ class WorkerCache:
             return self.sweeper().sweep_all(self.pool, *functions, runs, True, is_abandoned)
 
     def clear(self) -> None:
-        """Free the chunks now, and keep none of those that running tasks still offer."""
         with self._lock:
             if self._sweeper is not None:
-                self._sweeper.cache.budget = 0
-                self._sweeper.cache.keep_only()
+                self._sweeper.cache.close()
                 self._sweeper = None
 
 

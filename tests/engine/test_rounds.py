@@ -1,5 +1,6 @@
 """The engine's contract, which is the same on local threads and on a cluster."""
 
+import gc
 import operator
 import threading
 import warnings
@@ -149,17 +150,22 @@ def test_a_cluster_lends_the_driver_its_threads_except_within_a_pool(where, stor
         assert local_map(blas_threads, range(2)) == [{1}, {1}]
 
 
-def test_a_read_that_fails_for_a_while_is_tried_again(where, store, tmp_path):
-    chunk, aside = tmp_path / "store/X/c/13/0", tmp_path / "aside"
-    chunk.rename(aside)
+def make_unreadable(chunk):
+    """Returns what mends it."""
+    aside = chunk.rename(chunk.with_name("aside"))
     chunk.symlink_to(chunk)  # Opening it gives ELOOP, an OSError like a stale mount's.
+    return partial(aside.replace, chunk)
+
+
+def test_a_read_that_fails_for_a_while_is_tried_again(where, store, tmp_path):
+    mend = make_unreadable(tmp_path / "store/X/c/13/0")
     with dask.config.set({"dtrace.read-retries": 1}), Engine(store, where) as engine:
         engine.prepare(prepare)
         with pytest.raises(OSError, match="X/c/13/0"):
             sweep(engine)
     with Engine(store, where) as engine:
         engine.prepare(prepare)
-        threading.Timer(0.5, aside.replace, [chunk]).start()
+        threading.Timer(0.5, mend).start()
         sweep(engine)
 
 
@@ -194,6 +200,36 @@ def test_finished_and_failed_work_leaves_nothing_on_the_workers(client, store):
         engine.map_reduce(fail, operator.add, name="fail")
     wait_until(partial(is_idle_and_empty, client))
     assert "in the mapper" in str(raised.value)  # The traceback was alive throughout.
+
+
+@pytest.fixture
+def uncollected(client):
+    """A client whose workers free only what no cycle refers to, as idle workers do."""
+    client.run(gc.collect)
+    client.run(gc.disable)
+    yield client
+    client.run(gc.enable)
+
+
+def test_a_bad_row_leaves_nothing_on_the_workers(uncollected):
+    spoiled = X.copy()
+    spoiled[97, 0] = np.nan
+    with (
+        pytest.raises(DataError),
+        Engine(as_dataset(spoiled, chunk_rows=10), uncollected) as engine,
+    ):
+        engine.prepare(prepare)
+        sweep(engine)
+    wait_until(partial(is_idle_and_empty, uncollected))
+
+
+def test_a_read_that_was_tried_again_leaves_nothing_on_the_workers(uncollected, store, tmp_path):
+    mend = make_unreadable(tmp_path / "store/X/c/13/0")
+    with Engine(store, uncollected) as engine:
+        engine.prepare(prepare)
+        threading.Timer(0.5, mend).start()
+        sweep(engine)
+    wait_until(partial(is_idle_and_empty, uncollected))
 
 
 def test_tasks_have_readable_names(client, store):
