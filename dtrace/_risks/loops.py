@@ -7,6 +7,8 @@ In a sketch, row `rows[i]` of X has the entries from `starts[i]` to `starts[i + 
 Unsigned indices spare numba the test for negative ones, which would stop it from vectorising.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dtrace._data.widening import MORE_BIAS, MORE_FRACTION_BITS, SIGN_AND_LOW_28_BITS
@@ -25,27 +27,50 @@ def widen_float16(bits: Array, values: Array) -> None:
 
 
 @compiled
+def _term(X: Sparse, matrix: Array, at: Any) -> tuple[Any, Array]:
+    """A stored value of X, and its feature's row of the matrix."""
+    values, indices, _, features = X
+    return values[np.uintp(at)], matrix[np.uintp(features[np.uintp(indices[np.uintp(at)])])]
+
+
+@compiled
 def whole_products(X: Sparse, W: Array, products: Array) -> None:
-    """Add X W to `products`."""
-    values, indices, row_starts, features = X
+    """Add X W to `products`. Four values at once share the visit to each sum."""
+    row_starts = X[2]
     for i in range(len(products)):
-        total, first, end = products[i], np.uintp(row_starts[i]), np.uintp(row_starts[i + 1])
-        for at in range(first, end):
-            value, row = values[at], W[np.uintp(features[np.uintp(indices[at])])]
+        total, first, end = products[i], row_starts[i], row_starts[i + 1]
+        fours = first + (end - first) // 4 * 4
+        for at in range(first, fours, 4):
+            (p, a), (q, b) = _term(X, W, at), _term(X, W, at + 1)
+            (r, c), (s, d) = _term(X, W, at + 2), _term(X, W, at + 3)
             for k in range(np.uintp(len(total))):
-                total[k] += value * row[k]
+                total[k] += p * a[k] + q * b[k] + r * c[k] + s * d[k]
+        for at in range(fours, end):
+            p, a = _term(X, W, at)
+            for k in range(np.uintp(len(total))):
+                total[k] += p * a[k]
 
 
 @compiled
 def whole_gradient(X: Sparse, G: Array, R: Array) -> None:
-    """Add X'R to G."""
-    values, indices, row_starts, features = X
+    """Add X'R to G. Four values at once share the loads of R."""
+    row_starts = X[2]
     for i in range(len(R)):
-        own, first, end = R[i], np.uintp(row_starts[i]), np.uintp(row_starts[i + 1])
-        for at in range(first, end):
-            value, row = values[at], G[np.uintp(features[np.uintp(indices[at])])]
+        own, first, end = R[i], row_starts[i], row_starts[i + 1]
+        fours = first + (end - first) // 4 * 4
+        for at in range(first, fours, 4):
+            (p, a), (q, b) = _term(X, G, at), _term(X, G, at + 1)
+            (r, c), (s, d) = _term(X, G, at + 2), _term(X, G, at + 3)
             for k in range(np.uintp(len(own))):
-                row[k] += value * own[k]
+                residual = own[k]
+                a[k] += p * residual
+                b[k] += q * residual
+                c[k] += r * residual
+                d[k] += s * residual
+        for at in range(fours, end):
+            p, a = _term(X, G, at)
+            for k in range(np.uintp(len(own))):
+                a[k] += p * own[k]
 
 
 @compiled
