@@ -88,7 +88,10 @@ class SpectralCovariance(Covariance):
 
     @cached_property
     def _matrix(self) -> np.ndarray:
-        return self.rows(np.arange(len(self.vectors)))
+        roots = self.vectors * np.sqrt(self.values - float(self.floor))
+        matrix = roots @ roots.T  # NumPy sees that this is symmetric, and computes half of it.
+        matrix[np.diag_indices_from(matrix)] += self.floor
+        return matrix
 
     @cached_property
     def diagonal(self) -> np.ndarray:

@@ -19,13 +19,18 @@ def test_the_direction_is_that_of_the_textbook_update_with_the_newest_pairs(coun
     steps = rng.standard_normal((count, 9))
     history = [(s, positive_definite(rng, 9) @ s) for s in steps]
     for s, y in history:
-        pairs.add(s, y, M @ y)
+        moved = bool(rng.integers(2))
+        pairs.update((s, M @ y), gradient, gradient + y, moved=moved)
+        gradient = gradient + y * moved
+        drift = rng.standard_normal(9)  # A step that teaches nothing.
+        pairs.update(None, gradient, gradient + drift, moved=True)
+        gradient = gradient + drift
 
     inverse = M * (s @ y / (y @ M @ y) if history else 1)
     for s, y in history[-4:]:
         across = np.eye(9) - np.outer(s, y) / (s @ y)
         inverse = across @ inverse @ across.T + np.outer(s, s) / (s @ y)
-    np.testing.assert_allclose(pairs.direction(gradient, M @ gradient), -inverse @ gradient)
+    np.testing.assert_allclose(pairs.direction(M @ gradient), -inverse @ gradient)
 
 
 @pytest.mark.parametrize("stretch", [1e-3, 1.0, 1e3])

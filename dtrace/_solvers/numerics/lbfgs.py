@@ -42,7 +42,7 @@ def lbfgs(
     gains: list[float] = []
     for remaining in reversed(range(evaluations - 1)):
         if direction is None:
-            direction, length = pairs.direction(gradient, preconditioned), 1.0
+            direction, length = pairs.direction(preconditioned), 1.0
             slope = float(gradient @ direction)
             if target is None and value <= ceiling:
                 target = -slope * reduction**2
@@ -72,12 +72,11 @@ def lbfgs(
             return (trial, new_value) if better else (x, value)
 
         new_preconditioned = precondition(new_gradient)
-        if new_slope - slope > -1e-8 * slope:
-            pairs.add(
-                length * direction, new_gradient - gradient, new_preconditioned - preconditioned
-            )
-        else:
+        is_curved = new_slope - slope > -1e-8 * slope
+        if not is_curved:
             pairs.scale *= 2
+        pair = (length * direction, new_preconditioned - preconditioned) if is_curved else None
+        pairs.update(pair, gradient, new_gradient, moved=better)
         direction, retried = None, not better
         if better:
             x, value, gradient, preconditioned, moved = (
@@ -96,35 +95,56 @@ class _Pairs:
     """The inverse Hessian from steps S, changes of the gradient Y, and the preconditioner M.
 
     It is in compact form, by tables of inner products. Keeping M Y in place of Y means that M is
-    applied once an iteration.
+    applied once an iteration. Keeping the products of S and M Y with the gradient means that those
+    with its change need no sweep of their own.
     """
 
     def __init__(self, room: int, like: np.ndarray) -> None:
         self.scale = 1.0
-        self._S, self._MY = np.empty((2, room, len(like)), like.dtype)
+        self._S, self._MY = self._both = np.empty((2, room, len(like)), like.dtype)
         self._SY, self._YMY = np.zeros((2, room, room))
+        self._with_gradient = np.zeros((2, room))
         self._added = 0
 
-    def add(self, step: np.ndarray, change: np.ndarray, preconditioned_change: np.ndarray) -> None:
-        curvature, stiffness = float(step @ change), float(change @ preconditioned_change)
-        if not (curvature > 0 and stiffness > 0):
-            return
-        new, self._added = self._added % len(self._S), self._added + 1
+    def update(
+        self,
+        pair: tuple[np.ndarray, np.ndarray] | None,
+        gradient: np.ndarray,
+        new_gradient: np.ndarray,
+        *,
+        moved: bool,
+    ) -> None:
+        """Take in a trial's step and M Y, if any. If it `moved`, its gradient is now the one."""
+        new = None
+        if pair is not None:
+            change = new_gradient - gradient
+            curvature, stiffness = (float(each @ change) for each in pair)
+            if curvature > 0 and stiffness > 0:
+                new, self._added = self._added % len(self._S), self._added + 1
+                self._S[new], self._MY[new] = pair
+                self.scale = curvature / stiffness
         held = slice(self._added)
-        self._S[new], self._MY[new] = step, preconditioned_change
-        self._SY[held, new] = self._S[held] @ change
-        self._YMY[held, new] = self._YMY[new, held] = self._MY[held] @ change
-        self.scale = curvature / stiffness
+        found = np.array([each[held] @ new_gradient for each in self._both], float)
+        if new is not None:
+            SY, YMY = found - self._with_gradient[:, held]
+            SY[new], YMY[new] = curvature, stiffness
+            self._SY[held, new] = SY
+            self._YMY[held, new] = self._YMY[new, held] = YMY
+        if moved:
+            self._with_gradient[:, held] = found
+        elif new is not None:
+            self._with_gradient[:, new] = self._both[:, new] @ gradient
 
-    def direction(self, gradient: np.ndarray, preconditioned: np.ndarray) -> np.ndarray:
+    def direction(self, preconditioned: np.ndarray) -> np.ndarray:
         """Minus the inverse Hessian times the gradient. `preconditioned` is M gradient."""
         if not self._added:
             return -self.scale * preconditioned
-        S, MY = self._S[: self._added], self._MY[: self._added]
+        S, MY = self._both[:, : self._added]
         by_age = np.arange(self._added - len(S), self._added) % len(self._S)
         SY, YMY = (table[by_age][:, by_age] for table in (self._SY, self._YMY))
-        first = dtrsv(SY, (S @ gradient)[by_age])
-        left = SY.diagonal() * first + self.scale * (YMY @ first - (MY @ gradient)[by_age])
+        with_S, with_MY = self._with_gradient[:, by_age]
+        first = dtrsv(SY, with_S)
+        left = SY.diagonal() * first + self.scale * (YMY @ first - with_MY)
         second, by_row = dtrsv(SY, left, trans=1), np.argsort(by_age)
         first, second = (each[by_row].astype(S.dtype) for each in (first, second))
         return self.scale * (first @ MY - preconditioned) - second @ S
