@@ -29,6 +29,7 @@ from dtrace._engine import Engine
 from dtrace._engine.trees import FAN_OUT, depth
 from dtrace._risks import source
 from dtrace._risks.sketch.sketcher import Sketcher
+from dtrace._risks.sweeps import LocalSweep
 from dtrace.datasets import make_embeddings
 
 # Assumed of the projected machines: 8 threads each, on a 10 Gbit/s network.
@@ -50,34 +51,42 @@ class Fit:
     entries: float
     rank: float
     sample: int
+    guesses: int
 
     @property
     def shape(self) -> str:
         return f"{self.rows:,} x {self.features:,} x {self.classes:,}"
 
     @property
+    def steps(self) -> int:
+        """The rounds between which the driver moves W."""
+        return self.sweeps + self.guesses
+
+    @property
     def work(self) -> dict[str, dict[str, float]]:
         """For each term that is arithmetic, how often it pays each constant."""
-        d, K, sweeps = self.features, self.classes, self.sweeps
-        swept, entries = self.passes * self.rows, sweeps * self.entries
+        d, K, steps = self.features, self.classes, self.steps
+        swept = self.passes * self.rows + self.guesses * self.sample
+        entries = self.sweeps * self.entries
         return {
             "read": {"read": 4 * self.rows * d},
             "passes": {"product": swept * d * K, "score": swept * K, "value": swept * d},
             "sweeps": {"gather": entries * d, "entry": entries},
             "driver": {
-                "step": sweeps,
-                "cell": sweeps * d * K,
-                "algebra": sweeps * self.rank * (d + K) ** 2,
-                "guess": self.sample * (d + K),
+                "step": steps,
+                "cell": steps * d * K,
+                "algebra": steps * self.rank * (d + K) ** 2,
             },
         }
 
 
 #: ImageNet's shape with a ResNet's features, at an alpha that predicts well. docs/cost.md says
 #: where the counts come from.
-PROBE = Fit(1_280_000, 2_048, 1_000, passes=25, sweeps=400, entries=2e7, rank=900, sample=50_000)
+PROBE = Fit(
+    1_280_000, 2_048, 1_000, passes=25, sweeps=400, entries=2e7, rank=900, sample=50_000, guesses=30
+)
 # The driver's terms that its threads share.
-THREADED = {"algebra", "guess"}
+THREADED = {"algebra"}
 
 Costs = dict[str, float]
 
@@ -92,8 +101,8 @@ def predict(costs: Costs, fit: Fit, workers: int, threads: int) -> dict[str, flo
         seconds[term] = sum(costs[name] * count / sharers[name] for name, count in counts.items())
     levels = depth(workers)
     copies = workers if workers <= FAN_OUT else 1 + FAN_OUT * (levels - 1)
-    moved = fit.features * fit.classes * (12 * fit.passes + 8 * fit.sweeps)
-    hops = levels * (fit.passes + fit.sweeps)
+    moved = fit.features * fit.classes * (12 * fit.passes + 8 * fit.steps)
+    hops = levels * (fit.passes + fit.steps)
     seconds["rounds"] = costs["hop"] * hops + costs["transfer"] * moved * copies
     return {term: seconds[term] for term in TERMS}
 
@@ -117,10 +126,16 @@ def observe(store: dtrace.Dataset, ratio: float, client: Any) -> tuple[Fit, dict
     """What a real fit did, and its seconds in passes, in sweeps and on the driver."""
     spans: dict[str, list[float]] = defaultdict(list)
     entries, samples = [], [0]
+
+    def on_driver(_: Any, seconds: float, sweep: Any, mapper: Any, name: str) -> None:
+        if name == "gradient":
+            spans["sample"].append(seconds)
+
     with (
+        watching(LocalSweep, "__call__", on_driver),
         watching(Engine, "map_reduce", lambda _, seconds, *a, name: spans[name].append(seconds)),
         watching(Sketcher, "evaluate", lambda found, *_: entries.append(found[0][1].entries)),
-        watching(source, "sample_risk", lambda _, s, whole, rows: samples.append(len(rows))),
+        watching(source, "sample_risk", lambda *a: samples.append(a[-2].size)),
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
         dask.config.set(num_workers=1),
     ):
@@ -128,12 +143,13 @@ def observe(store: dtrace.Dataset, ratio: float, client: Any) -> tuple[Fit, dict
         started = time.perf_counter()
         history = model.fit(store).result_.history
         whole = time.perf_counter() - started
-    passes, sweeps = spans["gradient"], spans["sketch"]
+    passes, sweeps, guesses = spans["gradient"], spans["sketch"], spans["sample"]
     shape = store.n_rows, store.n_features, len(model.classes_)
     rank = statistics.fmean(record.rank for record in history[1:])
-    fit = Fit(*shape, len(passes), len(sweeps), statistics.fmean(entries), rank, max(samples))
+    counts = len(passes), len(sweeps), statistics.fmean(entries), rank, max(samples), len(guesses)
+    fit = Fit(*shape, *counts)
     driver = whole - sum(map(sum, spans.values()))
-    seconds = {"passes": sum(passes), "sweeps": sum(sweeps), "driver": driver}
+    seconds = {"passes": sum(passes + guesses), "sweeps": sum(sweeps), "driver": driver}
     return fit, seconds | {"read": sum(spans["statistics"]), "whole": whole}
 
 

@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
@@ -46,8 +46,18 @@ def sketches_on_workers() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def guesses_on_workers() -> Iterator[None]:
+    """The same for the sample of its first guess."""
+    with patch.multiple("dtrace._risks.guessing", PRODUCTS_A_SECOND=1, LEAST_BLOCK_ROWS=1):
+        yield
+
+
 def drive(address: str, folder: Path, url: str | None = None, as_if_large: bool = False) -> None:
-    with Client(address) as client, sketches_on_workers() if as_if_large else nullcontext():
+    with Client(address) as client, ExitStack() as stack:
+        if as_if_large:
+            stack.enter_context(sketches_on_workers())
+            stack.enter_context(guesses_on_workers())
         model = dtrace.LogisticRegression(tol=TOL, client=client, checkpoint=folder / "checkpoint")
         model.fit(dtrace.open_dataset(url or folder / "store")).save(folder / "model")
 

@@ -26,8 +26,6 @@ from benchmarks.processes import Processes
 
 NAMES = ["cifar", "aloi", "tall-1000", "tall"]
 CHUNKS, WARM_UP_ROWS = 16, 10_000
-# A longer fit is stopped here, on one worker and on two alike.
-MOST_PASSES = 10
 
 
 class Run(NamedTuple):
@@ -96,7 +94,7 @@ def measure(store: dtrace.Dataset, ratio: float, workers: int) -> Run:
         with confined(cluster, workers):
             warm_up(client)
             before = clocks()
-            result = fit(store, alpha_ratio=ratio, client=client, max_passes=MOST_PASSES)
+            result = fit(store, alpha_ratio=ratio, client=client)
             return Run(result, *(clocks() - before))
 
 

@@ -92,6 +92,14 @@ class Engine:
             self._check_store()
 
     @property
+    def is_cluster(self) -> bool:
+        return self._client is not None
+
+    @property
+    def chunks(self) -> int:
+        return len(self._dataset._parts)
+
+    @property
     def threads(self) -> int:
         """How many tasks can run at once."""
         return self._backend.threads

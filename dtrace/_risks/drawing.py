@@ -46,7 +46,7 @@ class ImportanceSampler:
         """The sample of about `size` rows, weighted so that its sums estimate those of all rows."""
         rows = rows[self.selected(rows, size)]
         weight = rows.weight / np.minimum(size * self.probabilities(rows), 1)
-        return replace(rows, weight=weight / weight.mean() if len(rows) else weight, weighted=True)
+        return replace(rows, weight=weight, weighted=True)
 
     def tap(
         self, blocks: Iterable[Block], size: int, n_features: int, drawn: list[Examples]

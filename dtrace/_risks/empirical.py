@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -55,7 +56,7 @@ class EmpiricalRisk(Risk):
         #: What draws sketches, if models on them pay, and what makes the risk of a sample of the
         #: rows, if that is far cheaper. Both are built on this risk, so its source sets them.
         self.sketcher: Any = None
-        self.sample: Callable[[], EmpiricalRisk] | None = None
+        self.sample: Callable[[], AbstractContextManager[EmpiricalRisk]] | None = None
         #: The most columns that one row scores.
         self.width = int(np.diff(offsets).max())
         self._moments = moments.about(frame.mean)

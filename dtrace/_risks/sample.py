@@ -1,6 +1,5 @@
-"""The rows that the driver keeps, and what it learns from them: a covariance and a first guess."""
+"""The features' covariance, from the rows that the driver keeps."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,33 +8,11 @@ import scipy.sparse
 from dtrace._data.schema import Examples
 from dtrace._engine import local_map, local_threads
 from dtrace._linalg import Covariance, DiagonalCovariance, SpectralCovariance
-from dtrace._risks.blocks import cut
-from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Frame
-from dtrace._risks.moments import sum_moments
-from dtrace._risks.sweeps import LocalSweep
 
 # The eigendecomposition of a covariance this wide takes about a second.
 FULL_COVARIANCE = 1280
 LEADING_EIGENVALUES = 256
-
-
-def sample_risk(whole: EmpiricalRisk, rows: Examples) -> EmpiricalRisk:
-    """The mean loss over a sample, in the frame of the whole."""
-    offsets = whole.prior.offsets
-    sweep = LocalSweep(cut(rows, offsets))
-    moments = sweep(partial(sum_moments, whole.loss, whole.shape[0], offsets, False), "moments")
-    return EmpiricalRisk(
-        whole.loss,
-        sweep,
-        moments,
-        offsets,
-        whole.frame,
-        fit_intercept=whole.free_intercept,
-        dtype=whole.dtype,
-        sparse=whole.sparse,
-        covariance=lambda: whole.covariance,
-    )
 
 
 def estimate_covariance(

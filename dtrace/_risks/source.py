@@ -19,14 +19,15 @@ from dtrace._risks.drawing import Drawn, ImportanceSampler
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Columns, Frame
 from dtrace._risks.gram import Gram, GramRisk, Grams, sum_grams
+from dtrace._risks.guessing import Sample, sample_risk
 from dtrace._risks.measured import MeasuredEncoding
 from dtrace._risks.moments import sum_moments
-from dtrace._risks.sample import estimate_covariance, sample_risk
+from dtrace._risks.sample import estimate_covariance
 from dtrace._risks.sharing import SharedSweep
 from dtrace._risks.sketch.sketcher import PILOT_ROWS, Sketch, Sketcher
 from dtrace._risks.sweeps import Encoding, EngineSweep, Journal, Meter
 
-# A first guess from more rows than this costs the driver more than the pass that it saves.
+# A first guess from more rows than this costs more than the pass that it saves.
 GUESS_ROWS, SAMPLE_BYTES = 20_000, 2**28
 # The covariance only preconditions, for which entries good to 1% are plenty.
 COVARIANCE_ROWS = 10_000
@@ -181,7 +182,8 @@ class RiskSource:
         if self.sketched:
             risk.sketcher = Sketcher(risk, sweep, pool, sampler, self._memory, self._sketches)
         if self._guess_rows:
-            risk.sample = lambda: sample_risk(risk, sampler.draw(pool, self._guess_rows))
+            sample = Sample(sampler, self._guess_rows, d, split)
+            risk.sample = partial(sample_risk, risk, sweep, sample, pool)
         return risk
 
     @property

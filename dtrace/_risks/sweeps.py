@@ -1,7 +1,7 @@
 """Where a risk's rows are: behind the engine, or in the driver's own memory."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, Protocol
 
@@ -55,6 +55,7 @@ class Meter:
 class Chunk:
     blocks: list[Block]
     nbytes: int
+    scratch: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -108,8 +109,11 @@ class EngineSweep:
 
     def over_cache(self, mapper: Mapper, name: str) -> Any:
         """A round over the blocks as the workers keep them, for a mapper that skips most rows."""
+        return self.over_chunks(partial(_over_blocks, mapper), name)
+
+    def over_chunks(self, mapper: Callable[[Iterable[Chunk]], Any], name: str) -> Any:
         before = self.engine.rounds
-        answer = self.engine.map_reduce(partial(_over_chunks, mapper), add, name=name)
+        answer = self.engine.map_reduce(mapper, add, name=name)
         self.meter.rounds += self.engine.rounds - before
         return answer
 
@@ -147,5 +151,5 @@ def for_arithmetic(mapper: Mapper, split: int | None, blocks: Iterable[Block]) -
     return mapper(blocks if split is None else (_for_training(block, split) for block in blocks))
 
 
-def _over_chunks(mapper: Mapper, chunks: Iterable[Chunk]) -> Any:
+def _over_blocks(mapper: Mapper, chunks: Iterable[Chunk]) -> Any:
     return mapper(block for chunk in chunks for block in chunk.blocks)

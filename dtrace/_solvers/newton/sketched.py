@@ -100,13 +100,13 @@ class SketchedNewton(Solver[SketchedState]):
         whole = _empirical(problem)
         if whole.sample is None:
             return null
-        risk = whole.sample()
-        loose = replace(problem, risk=risk, tol=GUESS_GAP)
-        if problem.radius is None and problem.penalty.gauge:
-            noise = risk.null_gradient() - whole.null_gradient()
-            floor = NOISE_SHARE * problem.penalty.dual_norm(noise)
-            loose = replace(loose, alpha=max(problem.alpha, floor))
-        return improve(self.inner, loose, State(null, risk.evaluate(null)), GUESS_STEPS).point
+        with whole.sample() as risk:
+            loose = replace(problem, risk=risk, tol=GUESS_GAP)
+            if problem.radius is None and problem.penalty.gauge:
+                noise = risk.null_gradient() - whole.null_gradient()
+                floor = NOISE_SHARE * problem.penalty.dual_norm(noise)
+                loose = replace(loose, alpha=max(problem.alpha, floor))
+            return improve(self.inner, loose, State(null, risk.evaluate(null)), GUESS_STEPS).point
 
     def first(self, problem: Problem, point: Point) -> State:
         [(found, sketch)] = _sketcher(problem).evaluate([point], [_first_guide(problem, point)])
