@@ -128,7 +128,7 @@ def observe(store: dtrace.Dataset, ratio: float, client: Any) -> tuple[Fit, dict
     entries, samples = [], [0]
 
     def on_driver(_: Any, seconds: float, sweep: Any, mapper: Any, name: str) -> None:
-        if name == "gradient":
+        if name != "sketch":
             spans["sample"].append(seconds)
 
     with (
