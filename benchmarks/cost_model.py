@@ -26,10 +26,10 @@ from benchmarks.harness import machine, publish, table
 from benchmarks.processes import Processes
 from benchmarks.scaling import warm_up
 from dtrace._engine import Engine
-from dtrace._engine.trees import FAN_OUT, depth
+from dtrace._engine.cluster.trees import FAN_OUT, depth
 from dtrace._risks import source
+from dtrace._risks.passes.sweeps import LocalSweep
 from dtrace._risks.sketch.sketcher import Sketcher
-from dtrace._risks.sweeps import LocalSweep
 from dtrace.datasets import make_embeddings
 
 # Assumed of the projected machines: 8 threads each, on a 10 Gbit/s network.

@@ -49,7 +49,9 @@ def sketches_on_workers() -> Iterator[None]:
 @contextmanager
 def guesses_on_workers() -> Iterator[None]:
     """The same for the sample of its first guess."""
-    with patch.multiple("dtrace._risks.guessing", PRODUCTS_A_SECOND=1, LEAST_BLOCK_ROWS=1):
+    with patch.multiple(
+        "dtrace._risks.statistics.guessing", PRODUCTS_A_SECOND=1, LEAST_BLOCK_ROWS=1
+    ):
         yield
 
 

@@ -18,7 +18,7 @@ from typing import Any, Self
 import dask
 from distributed import Client, Scheduler, Worker, WorkerPlugin
 
-from dtrace._engine import relay
+from dtrace._engine.cluster import relay
 
 _LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
 
@@ -29,7 +29,7 @@ _UNMONITORED = {
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.worker.memory.monitor-interval": "5s",
 }
-_PRELOADED = [__name__, "dask.array", "dtrace._engine.cluster", "dtrace._estimators"]
+_PRELOADED = [__name__, "dask.array", "dtrace._engine.cluster.rounds", "dtrace._estimators"]
 _PRELOADED += ["fsspec.implementations.http"]
 
 _context = multiprocessing.get_context("forkserver")

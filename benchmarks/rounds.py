@@ -23,7 +23,7 @@ import dtrace
 from benchmarks.harness import machine, publish, table
 from benchmarks.processes import Processes
 from dtrace._engine import Engine
-from dtrace._engine.trees import depth
+from dtrace._engine.cluster.trees import depth
 
 THREADS, PROJECTED_WORKERS = 8, 1_000
 # These go by the clock, and not by what the driver has to do.

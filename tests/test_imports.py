@@ -7,7 +7,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import dtrace
-from dtrace._data.imports import if_imported
+from dtrace._data.containers.imports import if_imported
 from tests.probes import wait_until
 
 ROOT = Path(dtrace.__file__).parent

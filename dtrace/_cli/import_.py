@@ -75,7 +75,7 @@ def _copy_cells(paths: list[str], output: str, options: "Options", overwrite: bo
     """A store is read faster than a compressed .h5ad file, and has checksums."""
     from dtrace._cli.inputs import open_stores, with_known_targets
     from dtrace._data import write_dataset
-    from dtrace._data.preprocessing import identified
+    from dtrace._data.cells.preprocessing import identified
 
     dataset = open_stores(paths, options)
     if dataset._cells is None:

@@ -11,11 +11,17 @@ import numpy as np
 
 from dtrace._cli import terminal
 from dtrace._data import Dataset, StoreError, open_dataset
-from dtrace._data.cells import listed
-from dtrace._data.joining import SHARED_GENES, joined
-from dtrace._data.preprocessing import aligned, as_trained, normalized, remembered, with_settings
-from dtrace._data.selection import lacks_target, selected
-from dtrace._data.signatures import holds_arrays
+from dtrace._data.cells.joining import SHARED_GENES, joined
+from dtrace._data.cells.members import listed
+from dtrace._data.cells.preprocessing import (
+    aligned,
+    as_trained,
+    normalized,
+    remembered,
+    with_settings,
+)
+from dtrace._data.cells.selection import lacks_target, selected
+from dtrace._data.foreign.signatures import holds_arrays
 from dtrace._importer import (
     Decision,
     Options,

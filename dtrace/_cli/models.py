@@ -22,7 +22,7 @@ def load_model(path: str, storage: Storage) -> Any:
 
 
 def read_feature_names(path: str | None, storage: Storage) -> list[str] | None:
-    from dtrace._data.location import Location
+    from dtrace._data.storage.location import Location
 
     if path is None:
         return None

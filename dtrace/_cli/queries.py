@@ -4,7 +4,7 @@ from typing import Any
 
 from dtrace._cli.inputs import check_encoding, open_store, stored_recipe, with_known_targets
 from dtrace._data import Dataset
-from dtrace._data.preprocessing import MAX_ABSENT, aligned, as_trained, identified, normalized
+from dtrace._data.cells.preprocessing import MAX_ABSENT, aligned, as_trained, identified, normalized
 from dtrace._importer import Options
 
 

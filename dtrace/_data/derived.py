@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from dtrace._data.columns import Column, Piece
+from dtrace._data.containers.memory import hash_block
 from dtrace._data.errors import DataError
-from dtrace._data.manifest import digest
-from dtrace._data.memory import hash_block
 from dtrace._data.rows import stack
+from dtrace._data.store.manifest import digest
 from dtrace._data.validation import as_features, check_finite, csr_view, float_type, position_of
 
 # Selected rows are read in runs of at most this many values, which bounds what is held in vain,

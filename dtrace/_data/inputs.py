@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dtrace._data import polars_frames
-from dtrace._data.cells import Cells, LiveCells, is_anndata
+from dtrace._data.cells.members import Cells, LiveCells, is_anndata
 from dtrace._data.columns import Column
+from dtrace._data.containers import polars_frames
+from dtrace._data.containers.embedded import unnested
+from dtrace._data.containers.imports import if_imported
+from dtrace._data.containers.memory import memory_column, not_understood
+from dtrace._data.containers.names import column_labels
 from dtrace._data.dataset import Dataset
-from dtrace._data.embedded import unnested
 from dtrace._data.errors import DataError, NotNumericError
-from dtrace._data.imports import if_imported
-from dtrace._data.memory import memory_column, not_understood
-from dtrace._data.names import column_labels
 from dtrace._data.rows import Form
 from dtrace._data.splitting import check_chunk_rows
 from dtrace._data.validation import is_real
@@ -125,7 +125,7 @@ def _as_columns(arrays: dict[str, Any]) -> dict[str, Column]:
     lazy = {name: values for name, values in arrays.items() if _is_dask(values)}
     columns: dict[str, Column] = {}
     if lazy:
-        from dtrace._data.lazy import lazy_columns
+        from dtrace._data.containers.lazy import lazy_columns
 
         columns = lazy_columns(lazy)
     columns = {name: columns.get(name) or _as_column(each, name) for name, each in arrays.items()}
@@ -161,8 +161,8 @@ def _as_column(values: Any, name: str) -> Column:
     if hasattr(type(values), "__dask_graph__"):
         raise TypeError(not_understood(values, name))
     if is_zarr(values) or is_h5py(values):
-        from dtrace._data.encodings import node_column
-        from dtrace._data.nodes import portable
+        from dtrace._data.foreign.encodings import node_column
+        from dtrace._data.foreign.nodes import portable
 
         return node_column(portable(values), name)
     return memory_column(values, name)

@@ -4,15 +4,15 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from dtrace._data.cells import is_anndata
+from dtrace._data.cells.joining import joined
+from dtrace._data.cells.members import is_anndata
+from dtrace._data.cells.preprocessing import normalized
 from dtrace._data.dataset import Dataset
-from dtrace._data.destination import recover
 from dtrace._data.inputs import as_dataset, is_h5py, is_zarr, live_dataset
-from dtrace._data.joining import joined
-from dtrace._data.location import Location
-from dtrace._data.manifest import find_manifest
-from dtrace._data.preprocessing import normalized
-from dtrace._data.store import open_store
+from dtrace._data.storage.destination import recover
+from dtrace._data.storage.location import Location
+from dtrace._data.store.manifest import find_manifest
+from dtrace._data.store.reader import open_store
 
 
 def open_dataset(
@@ -95,14 +95,14 @@ def _open(
         return open_store(location, manifest)
 
     # zarr is slow to import, and dtrace's own stores are read without it.
-    from dtrace._data.foreign import foreign_dataset
-    from dtrace._data.nodes import open_node, portable
+    from dtrace._data.foreign.finding import foreign_dataset
+    from dtrace._data.foreign.nodes import open_node, portable
 
     root = portable(path) if is_node else open_node(location)
     return foreign_dataset(root, str(location), wanted, row_dimension, fills_missing)
 
 
 def _locate(node: Any) -> Location:
-    from dtrace._data.nodes import locate, portable
+    from dtrace._data.foreign.nodes import locate, portable
 
     return locate(portable(node))

@@ -113,7 +113,7 @@ def _compute(parts: list[Part], scheduler: str | None) -> tuple[Any, ...]:
     tasks = [task for part in parts for task in part.inputs]
     if not tasks:
         return ()
-    from dtrace._data.graphs import compute_blocks
+    from dtrace._data.containers.graphs import compute_blocks
 
     is_on_cluster = any(piece.is_on_cluster for part in parts for piece in part._pieces.values())
     return compute_blocks(tasks, is_on_cluster, scheduler)

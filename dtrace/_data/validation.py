@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dtrace._data.containers.imports import if_imported
 from dtrace._data.errors import DataError, NotNumericError
-from dtrace._data.imports import if_imported
 from dtrace._data.rows import Form
 
 # Fixed-width text sorts several times faster than objects, but one long label widens every row.

@@ -6,14 +6,14 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
-from dtrace._data.graphs import blocking
-from dtrace._data.imports import if_imported
+from dtrace._data.containers.graphs import blocking
+from dtrace._data.containers.imports import if_imported
 from dtrace._data.retrying import with_retries
-from dtrace._engine.collection import persisted
-from dtrace._engine.local import LocalBackend
-from dtrace._engine.process import PerProcess, Process
+from dtrace._engine.execution.collection import persisted
+from dtrace._engine.execution.local import LocalBackend
+from dtrace._engine.execution.process import PerProcess, Process
+from dtrace._engine.execution.sweep import BadRow, Swept
 from dtrace._engine.settings import Settings
-from dtrace._engine.sweep import BadRow, Swept
 from dtrace._engine.threads import blas, in_worker_task, local_threads
 
 T = TypeVar("T")
@@ -84,7 +84,7 @@ class Engine:
             if self._client is None:
                 self._opened = LocalBackend(self._dataset._parts, self._settings)
             else:
-                from dtrace._engine.cluster import ClusterBackend
+                from dtrace._engine.cluster.rounds import ClusterBackend
 
                 self._opened = ClusterBackend(self._client, self._dataset, self._settings)
             cleanup.callback(self._backend.close)

@@ -10,8 +10,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from dtrace._data import Dataset, Rows
-from dtrace._data.location import Location
-from dtrace._data.preprocessing import MAX_ABSENT, aligned, as_trained, with_cell_names
+from dtrace._data.cells.preprocessing import MAX_ABSENT, aligned, as_trained, with_cell_names
+from dtrace._data.storage.location import Location
 from dtrace._engine import Engine
 from dtrace._engine.lazy import map_lazily
 from dtrace._estimators import conversion, features

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dtrace._data import Rows
-from dtrace._data.schema import Schema
+from dtrace._data.targets.schema import Schema
 from dtrace._linalg import LowRank, dense
 from dtrace._models.predictor import Predictor, of_known_tasks
 

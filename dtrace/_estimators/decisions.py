@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dtrace._data.preprocessing import with_cell_names
+from dtrace._data.cells.preprocessing import with_cell_names
 from dtrace._estimators.base import LinearModel
 from dtrace._estimators.evaluation import Batch, Reader, find_reliability
 from dtrace._models.reliability import Reliability

@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from dtrace._data import Dataset, Rows
-from dtrace._data.names import near_matches
-from dtrace._data.schema import Schema
+from dtrace._data.containers.names import near_matches
+from dtrace._data.targets.schema import Schema
 from dtrace._estimators.names import column_names, match_labels
 from dtrace._importer.names import listed
 from dtrace._models import metrics, roc

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from dtrace._data import Dataset, as_dataset
-from dtrace._data.preprocessing import remembered
+from dtrace._data.cells.preprocessing import remembered
 from dtrace._estimators import parameters
 from dtrace._estimators.base import LinearModel
 from dtrace._estimators.names import name_labels, with_label_sets

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dtrace._data.folds import Folds
+from dtrace._data.targets.folds import Folds
 from dtrace._engine import Engine, driver_memory
 from dtrace._estimators.outcome import Outcome, Row, within_one_error
 from dtrace._estimators.paths import grid

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dtrace._data import Dataset, Rows
-from dtrace._data.chance import uniform
-from dtrace._data.folds import TEST, TRAIN, Folds, ListedFolds, StratifiedFolds
+from dtrace._data.targets.chance import uniform
+from dtrace._data.targets.folds import TEST, TRAIN, Folds, ListedFolds, StratifiedFolds
 from dtrace._engine import Engine, driver_memory, local_map
 from dtrace._jobs.training import Training
 

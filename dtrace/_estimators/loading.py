@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dtrace._data.location import Location
+from dtrace._data.storage.location import Location
 from dtrace._estimators.classifier import LogisticRegression
 from dtrace._estimators.cv import LinearRegressionCV, LogisticRegressionCV, PoissonRegressionCV
 from dtrace._estimators.names import name_labels

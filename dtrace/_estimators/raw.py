@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from dtrace._data import Dataset, as_dataset
-from dtrace._data.imports import if_imported
+from dtrace._data.containers.imports import if_imported
+from dtrace._data.containers.memory import memory_column
 from dtrace._data.inputs import build_dataset
-from dtrace._data.memory import memory_column
 from dtrace._data.validation import is_pandas
 from dtrace._estimators.names import note_new_labels
 from dtrace._importer import Recipe

@@ -14,8 +14,8 @@ import scipy.sparse
 from sklearn.metrics import get_scorer
 
 from dtrace._data import Rows
-from dtrace._data.folds import TEST, Folds
-from dtrace._data.schema import Schema
+from dtrace._data.targets.folds import TEST, Folds
+from dtrace._data.targets.schema import Schema
 from dtrace._engine import Engine
 from dtrace._models import metrics, reliability
 from dtrace._models.average_precision import Thresholds, mean_over_labels

@@ -10,8 +10,8 @@ import numpy as np
 from sklearn.base import clone
 
 from dtrace._data import Dataset
-from dtrace._data.folds import Folds, ListedFolds, StratifiedFolds
-from dtrace._data.preprocessing import as_trained, remembered
+from dtrace._data.cells.preprocessing import as_trained, remembered
+from dtrace._data.targets.folds import Folds, ListedFolds, StratifiedFolds
 from dtrace._engine import Engine
 from dtrace._estimators.auto_search import AutoSearch
 from dtrace._estimators.fitting import Trainable, warn_if_short

@@ -11,8 +11,8 @@ import scipy.sparse
 from sklearn.model_selection import check_cv
 
 from dtrace._data import Rows
-from dtrace._data.folds import TEST, TRAIN, Folds, ListedFolds, StratifiedFolds, take_census
-from dtrace._data.schema import Schema
+from dtrace._data.targets.folds import TEST, TRAIN, Folds, ListedFolds, StratifiedFolds, take_census
+from dtrace._data.targets.schema import Schema
 from dtrace._jobs.training import Training
 
 # With fewer distinct rows, as in a designed survey, new rows are likely to be the same ones again.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dtrace._data import Rows
-from dtrace._data.folds import Folds
+from dtrace._data.targets.folds import Folds
 from dtrace._estimators.held_out import HeldOut
 from dtrace._estimators.scoring import Scoring, held_out_rows
 from dtrace._jobs.training import DataRisk, Training

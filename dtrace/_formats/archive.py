@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 
 from dtrace._data.errors import StoreNotFoundError
-from dtrace._data.location import Location
+from dtrace._data.storage.location import Location
 from dtrace._version import __version__
 
 PathOrUrl = str | os.PathLike[str]

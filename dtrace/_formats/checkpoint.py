@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dtrace._data.errors import StoreNotFoundError
-from dtrace._data.location import Location
+from dtrace._data.storage.location import Location
 from dtrace._formats import archive, lock
 from dtrace._losses import Loss, LossSums
 from dtrace._risks import EmpiricalRisk, Meter, Risk

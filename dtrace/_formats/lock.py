@@ -14,7 +14,7 @@ from typing import Any
 
 import locket
 
-from dtrace._data.location import Location
+from dtrace._data.storage.location import Location
 
 logger = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dtrace._data.location import Location
-from dtrace._data.schema import Schema
+from dtrace._data.storage.location import Location
+from dtrace._data.targets.schema import Schema
 from dtrace._formats import archive
 from dtrace._linalg import LowRank
 from dtrace._models import reliability

@@ -15,8 +15,8 @@ from typing import IO, Any
 
 import fsspec
 
-from dtrace._data.conversions import not_read
-from dtrace._data.remote import RemoteFiles
+from dtrace._data.foreign.conversions import not_read
+from dtrace._data.storage.remote import RemoteFiles
 from dtrace._redaction import redact
 
 # Hugging Face writes these beside the Arrow files of a data set.

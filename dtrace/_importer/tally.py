@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 
-from dtrace._data.names import letters_of
+from dtrace._data.containers.names import letters_of
 from dtrace._importer.faults import Fault
 from dtrace._importer.label_sets import likely_separator
 from dtrace._importer.names import listed

@@ -10,9 +10,9 @@ import numpy as np
 from dask.utils import format_bytes, parse_bytes
 
 from dtrace._data import Dataset, Rows
-from dtrace._data import survey as surveys
-from dtrace._data.folds import Folds
-from dtrace._data.schema import Kind, Schema
+from dtrace._data.targets import survey as surveys
+from dtrace._data.targets.folds import Folds
+from dtrace._data.targets.schema import Kind, Schema
 from dtrace._engine import Engine, driver_memory
 from dtrace._losses import Family
 from dtrace._models import targets

@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from dtrace._data import Dataset
-from dtrace._data.folds import Folds
+from dtrace._data.targets.folds import Folds
 from dtrace._engine import Engine, driver_memory
 from dtrace._formats.checkpoint import OVER_ROWS, Checkpoint, exit_on_sigterm
 from dtrace._jobs import planning, progress
@@ -23,9 +23,9 @@ from dtrace._losses import Family
 from dtrace._models.fit import Fit, TrainingSummary
 from dtrace._models.predictor import Predictor, principal
 from dtrace._risks import EmpiricalRisk, GramRisk, Meter, Point, RiskSource
-from dtrace._risks.measured import Census, MeasuredEncoding, take_census
-from dtrace._risks.sharing import together
-from dtrace._risks.sweeps import EngineSweep
+from dtrace._risks.passes.measured import Census, MeasuredEncoding, take_census
+from dtrace._risks.passes.sharing import together
+from dtrace._risks.passes.sweeps import EngineSweep
 from dtrace._solvers import (
     Problem,
     Progress,

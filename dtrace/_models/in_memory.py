@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dtrace._data import Rows
-from dtrace._data.memory import check_csr
+from dtrace._data.containers.memory import check_csr
 from dtrace._data.validation import check_finite
 from dtrace._models.predictor import Predictor
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from dtrace._data import Rows
-from dtrace._data.schema import Schema
+from dtrace._data.targets.schema import Schema
 from dtrace._importer.labels import Labels
 from dtrace._models import diagnostics, metrics, reliability, roc
 from dtrace._models.average_precision import Thresholds

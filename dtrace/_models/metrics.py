@@ -13,7 +13,7 @@ import scipy.sparse
 from scipy.special import softmax
 
 from dtrace._data import Rows
-from dtrace._data.schema import Schema
+from dtrace._data.targets.schema import Schema
 from dtrace._losses import Family
 from dtrace._losses.base import ratio
 from dtrace._models.predictor import Predictor, top_columns

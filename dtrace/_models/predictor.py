@@ -10,11 +10,11 @@ import numpy as np
 from scipy.special import expit, logit
 
 from dtrace._data import Rows
-from dtrace._data.schema import Examples, Schema
+from dtrace._data.targets.schema import Examples, Schema
 from dtrace._linalg import LowRank, Matrix, dense, svd
 from dtrace._losses import Family
 from dtrace._models.targets import family_of
-from dtrace._risks.blocks import cut
+from dtrace._risks.passes.blocks import cut
 
 #: The type of what `top_k` gives for each row and place.
 RANKED = np.dtype([("column", np.intp), ("probability", float)])

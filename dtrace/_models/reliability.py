@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.special import expit, softmax
 
 from dtrace._data import Rows
-from dtrace._data.schema import Schema
+from dtrace._data.targets.schema import Schema
 from dtrace._losses.base import ratio
 from dtrace._models import metrics
 from dtrace._models.predictor import Predictor

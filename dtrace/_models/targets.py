@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from dtrace._data import Rows
 from dtrace._data.errors import DataError
-from dtrace._data.schema import Schema
+from dtrace._data.targets.schema import Schema
 from dtrace._losses import FAMILIES, Family
 
 

@@ -2,12 +2,12 @@
 
 from dtrace._losses import LossSums
 from dtrace._risks.base import DualPoint, Evaluation, OutOfPasses, Point, QuadraticRisk, Risk
+from dtrace._risks.curvature.hessian import Hessian
+from dtrace._risks.curvature.models import KroneckerModel, Secant
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.gram import GramRisk
-from dtrace._risks.hessian import Hessian
-from dtrace._risks.models import KroneckerModel, Secant
+from dtrace._risks.passes.sweeps import Encoding, Meter
 from dtrace._risks.source import RiskSource, RowFacts
-from dtrace._risks.sweeps import Encoding, Meter
 
 __all__ = [
     "DualPoint",

@@ -13,7 +13,7 @@ import numpy as np
 
 from dtrace._linalg import Covariance, DiagonalCovariance, LowRank, Matrix
 from dtrace._losses import LossSums
-from dtrace._risks.hessian import Hessian
+from dtrace._risks.curvature.hessian import Hessian
 
 # Beyond this many columns, a K x K eigendecomposition a step costs more than it saves.
 COUPLED_COLUMNS = 512

@@ -20,7 +20,6 @@ from dtrace._linalg import (
 )
 from dtrace._losses import Loss, Prior, Repair
 from dtrace._losses.base import ratio
-from dtrace._risks import kernels
 from dtrace._risks.base import (
     Dual,
     DualPoint,
@@ -30,10 +29,11 @@ from dtrace._risks.base import (
     Restricted,
     Risk,
 )
+from dtrace._risks.curvature.tasks import TaskHessians
 from dtrace._risks.frame import Frame
-from dtrace._risks.moments import Moments
-from dtrace._risks.sweeps import Sweep
-from dtrace._risks.tasks import TaskHessians
+from dtrace._risks.passes import kernels
+from dtrace._risks.passes.sweeps import Sweep
+from dtrace._risks.statistics.moments import Moments
 
 # Rounding errors in different rows and features are independent, so most of them cancel in G.
 CANCELLATION = 50

@@ -9,15 +9,15 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
-from dtrace._data.folds import TRAIN
-from dtrace._data.schema import Examples
+from dtrace._data.targets.folds import TRAIN
+from dtrace._data.targets.schema import Examples
 from dtrace._linalg import Covariance, LowRank, SpectralCovariance, dense, inner
 from dtrace._losses import LossSums
 from dtrace._risks.base import Evaluation, FactorGradient, Point, QuadraticRisk
-from dtrace._risks.blocks import Block
+from dtrace._risks.curvature.hessian import Hessian
 from dtrace._risks.frame import Columns, Frame
-from dtrace._risks.hessian import Hessian
-from dtrace._risks.origin import OUTWEIGHS, origin_of, shifted
+from dtrace._risks.passes.blocks import Block
+from dtrace._risks.statistics.origin import OUTWEIGHS, origin_of, shifted
 
 # From this share of non-zeros, BLAS on all the entries is quicker than a sparse product.
 DENSE = 0.03

@@ -10,24 +10,24 @@ import numpy as np
 import scipy.sparse
 
 from dtrace._data import Dataset
-from dtrace._data.schema import Examples
+from dtrace._data.targets.schema import Examples
 from dtrace._engine import Engine, driver_memory
 from dtrace._losses import Loss
-from dtrace._risks import tasks
-from dtrace._risks.blocks import Block
-from dtrace._risks.drawing import Drawn, ImportanceSampler
+from dtrace._risks.curvature import tasks
 from dtrace._risks.dual import shard
 from dtrace._risks.dual.duals import Duals
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Columns, Frame
 from dtrace._risks.gram import Gram, GramRisk, Grams, sum_grams
-from dtrace._risks.guessing import Sample, sample_risk
-from dtrace._risks.measured import MeasuredEncoding, tap_row_moments
-from dtrace._risks.moments import Moments, sum_moments
-from dtrace._risks.sample import estimate_covariance
-from dtrace._risks.sharing import SharedSweep
+from dtrace._risks.passes.blocks import Block
+from dtrace._risks.passes.measured import MeasuredEncoding, tap_row_moments
+from dtrace._risks.passes.sharing import SharedSweep
+from dtrace._risks.passes.sweeps import Encoding, EngineSweep, Journal, Mapper, Meter
 from dtrace._risks.sketch.sketcher import PILOT_ROWS, Sketch, Sketcher
-from dtrace._risks.sweeps import Encoding, EngineSweep, Journal, Mapper, Meter
+from dtrace._risks.statistics.drawing import Drawn, ImportanceSampler
+from dtrace._risks.statistics.guessing import Sample, sample_risk
+from dtrace._risks.statistics.moments import Moments, sum_moments
+from dtrace._risks.statistics.sample import estimate_covariance
 
 # A first guess from more rows than this costs more than the pass that it saves.
 GUESS_ROWS, SAMPLE_BYTES = 20_000, 2**28

@@ -5,27 +5,27 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from dtrace._risks import RowFacts
-from dtrace._solvers.atomic.column_generation import ColumnGeneration
-from dtrace._solvers.atomic.frank_wolfe import FrankWolfe
-from dtrace._solvers.atomic.r1d import R1D, ContR1D
 from dtrace._solvers.base import AnySolver, declared
-from dtrace._solvers.blockwise.bcd import BlockCoordinateDescent
 from dtrace._solvers.blockwise.elastic import RidgeInRisk
 from dtrace._solvers.blockwise.screening import Screening
 from dtrace._solvers.blockwise.working_set import WorkingSet
 from dtrace._solvers.dual.ascent import DualAscent
-from dtrace._solvers.factored.alternating import AlternatingMinimisation
 from dtrace._solvers.factored.block_r1d import BlockR1D
-from dtrace._solvers.factored.rescaling import IterativeRescaling
 from dtrace._solvers.newton.entrywise import EntrywiseNewton
 from dtrace._solvers.newton.proximal_newton import KroneckerNewton
 from dtrace._solvers.newton.sketched import SketchedNewton
-from dtrace._solvers.proximal.admm import OneCopyADMM, TwoCopyADMM
+from dtrace._solvers.papers.admm import OneCopyADMM, TwoCopyADMM
+from dtrace._solvers.papers.alternating import AlternatingMinimisation
+from dtrace._solvers.papers.bcd import BlockCoordinateDescent
+from dtrace._solvers.papers.column_generation import ColumnGeneration
+from dtrace._solvers.papers.frank_wolfe import FrankWolfe
+from dtrace._solvers.papers.irls import ReweightedLeastSquares
+from dtrace._solvers.papers.r1d import R1D, ContR1D
+from dtrace._solvers.papers.rescaling import IterativeRescaling
 from dtrace._solvers.proximal.dual_prox import DualProximalGradient
 from dtrace._solvers.proximal.fista import Fista
 from dtrace._solvers.proximal.prox import ProximalGradient
 from dtrace._solvers.proximal.task_admm import TaskADMM
-from dtrace._solvers.reweighted.irls import ReweightedLeastSquares
 from dtrace._solvers.reweighted.spectral import ReweightedLBFGS
 from dtrace.penalties._capabilities import Capabilities
 

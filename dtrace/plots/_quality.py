@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from dtrace._data.schema import Schema
+from dtrace._data.targets.schema import Schema
 from dtrace._estimators.evaluation import Evaluation
 from dtrace._models.targets import has_labels
 from dtrace.plots import _candidates

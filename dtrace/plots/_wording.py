@@ -3,7 +3,7 @@
 import math
 import re
 
-from dtrace._data.schema import Schema
+from dtrace._data.targets.schema import Schema
 from dtrace._models.targets import family_of
 
 _WORDS = {

@@ -15,7 +15,7 @@ from scipy import sparse
 from sklearn.preprocessing import normalize
 
 from dtrace._data import DataError, StoreError, as_dataset, open_dataset, write_dataset
-from dtrace._data.preprocessing import aligned, as_trained, remembered
+from dtrace._data.cells.preprocessing import aligned, as_trained, remembered
 from tests.data.reading import read_all
 from tests.single_cell import COUNTS, GENES, NAMES, TYPES, atlas
 

@@ -21,7 +21,7 @@ import dtrace
 from benchmarks.storage import serving
 from dtrace._cli import main
 from dtrace._data import Location, StoreError, as_dataset, ranges
-from dtrace._data.signatures import holds_arrays
+from dtrace._data.foreign.signatures import holds_arrays
 from tests.data.reading import features, read_all
 from tests.data.test_s3 import options_for
 
@@ -52,7 +52,7 @@ class Faults:
 def faults(monkeypatch):
     monkeypatch.setattr("dtrace._data.retrying._FIRST_DELAY", 1e-4)
     monkeypatch.setattr(
-        "dtrace._data.hdf5_files._TRUST_SECONDS", 1e9
+        "dtrace._data.foreign.hdf5_files._TRUST_SECONDS", 1e9
     )  # The same requests each time.
     return Faults()
 

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from dtrace import LogisticRegression, write_dataset
 from dtrace._data import DataError, as_dataset
-from dtrace._data.folds import StratifiedFolds, take_census
-from dtrace._data.schema import Examples
-from dtrace._data.survey import survey
+from dtrace._data.targets.folds import StratifiedFolds, take_census
+from dtrace._data.targets.schema import Examples
+from dtrace._data.targets.survey import survey
 from dtrace._data.widening import widened
 from dtrace._losses import MultiLabel
 from tests.data.reading import features, read_all

@@ -164,7 +164,7 @@ def test_an_open_file_is_not_mistaken_for_its_namesake(tmp_path, monkeypatch):
 
 
 def test_a_remote_file_that_is_changed_or_cut_short(tmp_path, web, caplog, monkeypatch):
-    monkeypatch.setattr("dtrace._data.hdf5_files._TRUST_SECONDS", 0)
+    monkeypatch.setattr("dtrace._data.foreign.hdf5_files._TRUST_SECONDS", 0)
     path = write(tmp_path / "a.h5", X=X)
     dataset = open_dataset(f"{web}/a.h5")
     path.write_bytes(path.read_bytes()[:-100])
@@ -180,7 +180,7 @@ def test_a_remote_file_that_is_changed_or_cut_short(tmp_path, web, caplog, monke
 def test_a_pass_fetches_a_remote_file_about_once(
     tmp_path, web, asked, layout, compression, monkeypatch
 ):
-    monkeypatch.setattr("dtrace._data.hdf5_files._TRUST_SECONDS", 1e9)
+    monkeypatch.setattr("dtrace._data.foreign.hdf5_files._TRUST_SECONDS", 1e9)
     counts = np.random.default_rng(0).random((3000, 400), np.float32)
     anndata.AnnData(layout(counts)).write_h5ad(tmp_path / "a.h5ad", compression=compression)
     size = (tmp_path / "a.h5ad").stat().st_size

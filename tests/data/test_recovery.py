@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dtrace._data import open_dataset, write_dataset
-from dtrace._data.signatures import holds_arrays
+from dtrace._data.foreign.signatures import holds_arrays
 from tests.data.reading import features, read_all
 
 X = features()

@@ -10,7 +10,7 @@ import pytest
 PROGRAM = """
 import resource
 import numpy as np
-from dtrace._engine.allocator import reusing_memory
+from dtrace._engine.execution.allocator import reusing_memory
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt

@@ -17,7 +17,7 @@ from distributed import Client
 from dtrace._data import open_dataset, write_dataset
 from dtrace._engine import ClusterError, Engine, connect
 from dtrace._engine.cache import cached_bytes
-from dtrace._engine.connection import POLL_SECONDS
+from dtrace._engine.cluster.connection import POLL_SECONDS
 from tests.probes import (
     assert_complete,
     is_idle_and_empty,

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import dtrace
 from dtrace._data import as_dataset
-from dtrace._engine.pickled import Pickled
+from dtrace._engine.cluster.pickled import Pickled
 
 X = np.random.default_rng(0).normal(size=(240, 4))
 y = X @ [1.0, -2.0, 0.5, 0.0] + np.sin(np.arange(240))

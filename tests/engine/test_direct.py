@@ -43,7 +43,7 @@ def last_transition(dask_scheduler):
 
 
 def test_a_long_run_of_brief_rounds_is_seen_by_the_scheduler(client, store, monkeypatch):
-    monkeypatch.setattr("dtrace._engine.cluster._LONGEST_DIRECT_SECONDS", 0.3)
+    monkeypatch.setattr("dtrace._engine.cluster.rounds._LONGEST_DIRECT_SECONDS", 0.3)
     with Engine(store, client) as engine:
         assert engine.round_seconds > 0
         engine.prepare(prepare)

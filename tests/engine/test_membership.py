@@ -17,7 +17,7 @@ from distributed import futures_of
 from benchmarks.processes import DiesAtTask, Processes
 from dtrace._data import as_dataset, write_dataset
 from dtrace._engine import ClusterError, Engine
-from dtrace._engine.connection import POLL_SECONDS
+from dtrace._engine.cluster.connection import POLL_SECONDS
 from tests.probes import assert_complete, prepare, visit, whole_numbers
 
 X = whole_numbers(240)
@@ -80,7 +80,7 @@ def die(chunks):
 
 
 def test_work_that_kills_every_worker_is_given_up(cluster, store, monkeypatch):
-    monkeypatch.setattr("dtrace._engine.cluster._MOST_LOSSES", 2)
+    monkeypatch.setattr("dtrace._engine.cluster.rounds._MOST_LOSSES", 2)
     for _ in range(3):
         cluster.add_worker()
     one_chunk = as_dataset(X, chunk_rows=len(X))

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from dtrace._data import as_dataset
 from dtrace._engine import local_map, local_threads
 from dtrace._engine.cache import ChunkCache
-from dtrace._engine.collection import share_work
-from dtrace._engine.placement import assign, split
-from dtrace._engine.reading import read_ahead
+from dtrace._engine.execution.collection import share_work
+from dtrace._engine.execution.placement import assign, split
+from dtrace._engine.execution.reading import read_ahead
 
 sizes = st.lists(st.integers(1, 1000), min_size=1, max_size=60)
 crews = st.dictionaries(st.sampled_from("abcdef"), st.integers(1, 4), min_size=1)

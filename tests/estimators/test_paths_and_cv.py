@@ -7,7 +7,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSpli
 
 import dtrace
 from benchmarks.judge import certify
-from dtrace._data.folds import TEST
+from dtrace._data.targets.folds import TEST
 from dtrace._estimators.splits import make_folds
 from dtrace.datasets import make_embeddings
 from dtrace.penalties import Trace

@@ -9,7 +9,7 @@ from sklearn.model_selection import KFold, cross_val_score
 
 import dtrace
 from dtrace._data import Rows
-from dtrace._data.schema import Schema
+from dtrace._data.targets.schema import Schema
 from dtrace._models import average_precision
 from dtrace._models.predictor import Predictor
 from tests.reference import make_case

@@ -17,7 +17,7 @@ from benchmarks.judge import certify
 from dtrace._linalg import LowRank
 from dtrace._losses import loops
 from dtrace._risks import Point, source
-from dtrace._risks.loops import widen_float16
+from dtrace._risks.passes.loops import widen_float16
 from dtrace.datasets import make_embeddings
 from dtrace.penalties import Trace
 

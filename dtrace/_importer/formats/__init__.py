@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import PurePosixPath
 
-from dtrace._data.conversions import not_read
+from dtrace._data.foreign.conversions import not_read
 from dtrace._importer.files import File, require_pyarrow
 from dtrace._importer.options import Options
 from dtrace._importer.reader import Reader

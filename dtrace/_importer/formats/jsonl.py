@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
-from dtrace._data.conversions import not_read
+from dtrace._data.foreign.conversions import not_read
 from dtrace._importer.blocks import Block, read_blocks
 from dtrace._importer.formats.columnar import ColumnarReader, Records
 from dtrace._importer.names import listed

@@ -12,9 +12,9 @@ import scipy.sparse
 from dtrace._engine import driver_memory
 from dtrace._linalg import LowRank
 from dtrace._losses.compiling import load_loops
-from dtrace._risks.blocks import Block
 from dtrace._risks.empirical import EmpiricalRisk
-from dtrace._risks.sweeps import EngineSweep
+from dtrace._risks.passes.blocks import Block
+from dtrace._risks.passes.sweeps import EngineSweep
 
 # The share of the memory that columns may take. Each fold of a search holds its own, they are held
 # twice on their way, and a working set is another copy.

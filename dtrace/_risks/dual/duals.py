@@ -18,8 +18,8 @@ from dtrace._losses.base import ratio
 from dtrace._risks.base import DualPoint, Point
 from dtrace._risks.dual import shard
 from dtrace._risks.empirical import EmpiricalRisk
-from dtrace._risks.kernels import mean_loss_sums
-from dtrace._risks.sweeps import EngineSweep
+from dtrace._risks.passes.kernels import mean_loss_sums
+from dtrace._risks.passes.sweeps import EngineSweep
 
 # What the tilt leaves of the sums costs the gap to first order. It may leave this share of them,
 # and take this many rounds.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dtrace._risks.blocks import Block
 from dtrace._risks.frame import Frame
+from dtrace._risks.passes.blocks import Block
 
 #: `start` and `count` find a sparse row's values, and `start` is a dense row's address. The example
 #: scores `width` columns from `column` on, and its dual variables are in the row `place`.

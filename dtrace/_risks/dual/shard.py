@@ -11,12 +11,12 @@ from dtrace._engine import Process
 from dtrace._linalg.matrices import aligned_zeros
 from dtrace._losses import Loss
 from dtrace._losses.compiling import load_loops
-from dtrace._risks.blocks import Block
 from dtrace._risks.dual.packing import EXAMPLE, DenseRows, pack
 from dtrace._risks.frame import Frame
-from dtrace._risks.kernels import Coefficients
-from dtrace._risks.rowwise import add_gradient, products_of, residuals, weigh
-from dtrace._risks.sweeps import add, for_training
+from dtrace._risks.passes.blocks import Block
+from dtrace._risks.passes.kernels import Coefficients
+from dtrace._risks.passes.rowwise import add_gradient, products_of, residuals, weigh
+from dtrace._risks.passes.sweeps import add, for_training
 
 # Up to this size every dual variable is kept. Beyond it a row has this many slots of 6 bytes, which
 # with its record is 760 bytes, however many classes there are.

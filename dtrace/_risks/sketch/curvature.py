@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dtrace._data.chance import uniform
+from dtrace._data.targets.chance import uniform
 from dtrace._data.widening import widened
 from dtrace._losses import Loss
-from dtrace._risks.blocks import Block
+from dtrace._risks.passes.blocks import Block
 from dtrace._risks.sketch.design import Design
 from dtrace._risks.sketch.entries import Entries, Parts, Products
 

@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dtrace._data.chance import uniform
+from dtrace._data.targets.chance import uniform
 from dtrace._losses import Loss
 from dtrace._losses.base import ratio
 from dtrace._losses.divergences import Drawn
 from dtrace._losses.limits import LOWEST_SCORE
-from dtrace._risks.blocks import Block
 from dtrace._risks.frame import Columns
-from dtrace._risks.rowwise import product_loops
+from dtrace._risks.passes.blocks import Block
+from dtrace._risks.passes.rowwise import product_loops
 from dtrace._risks.sketch.entries import Entries, first_columns, starts_of
 
 # Factors beyond this would overflow float32, and make every entry certain already.

@@ -10,8 +10,8 @@ import scipy.sparse
 from dtrace._data.widening import widened
 from dtrace._losses import Loss
 from dtrace._losses.divergences import Divergence, Drawn
-from dtrace._risks.blocks import Block, SharedColumns
-from dtrace._risks.rowwise import product_loops, sparse_arrays
+from dtrace._risks.passes.blocks import Block, SharedColumns
+from dtrace._risks.passes.rowwise import product_loops, sparse_arrays
 
 # An entry costs about this many times more on its own than inside a matrix product. Below
 # `NARROW` columns, a matrix product runs at the speed of memory and gains nothing.

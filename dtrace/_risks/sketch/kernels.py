@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtrace._data.schema import Examples
+from dtrace._data.targets.schema import Examples
 from dtrace._data.widening import widened
 from dtrace._linalg.matrices import aligned_zeros
 from dtrace._losses import Loss
-from dtrace._risks.blocks import Block
-from dtrace._risks.kernels import Coefficients
-from dtrace._risks.rowwise import add_gradient, product_loops, products_of, residuals
+from dtrace._risks.passes.blocks import Block
+from dtrace._risks.passes.kernels import Coefficients
+from dtrace._risks.passes.rowwise import add_gradient, product_loops, products_of, residuals
 from dtrace._risks.sketch.design import Design, sizes_of
 from dtrace._risks.sketch.entries import Entries, Parts, Products
 

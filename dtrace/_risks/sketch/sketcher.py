@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from dtrace._data.schema import Examples
+from dtrace._data.targets.schema import Examples
 from dtrace._linalg import LowRank
 from dtrace._risks.base import Evaluation, Point
-from dtrace._risks.blocks import Block, cut
-from dtrace._risks.drawing import ImportanceSampler
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Columns
-from dtrace._risks.rowwise import products_of, residuals
-from dtrace._risks.sample import FULL_COVARIANCE
+from dtrace._risks.passes.blocks import Block, cut
+from dtrace._risks.passes.rowwise import products_of, residuals
+from dtrace._risks.passes.sweeps import EngineSweep, LocalSweep, for_arithmetic
 from dtrace._risks.sketch import kernels
 from dtrace._risks.sketch.design import LARGEST_FACTOR, Design, row_sums, sizes_of
 from dtrace._risks.sketch.entries import Entries
-from dtrace._risks.sweeps import EngineSweep, LocalSweep, for_arithmetic
+from dtrace._risks.statistics.drawing import ImportanceSampler
+from dtrace._risks.statistics.sample import FULL_COVARIANCE
 
 # With this many entries for each parameter, a sketch's curvature is off by about a quarter. The
 # rank is taken to be at least `LEAST_RANK`, since the next step may raise it.

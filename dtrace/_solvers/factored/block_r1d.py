@@ -7,12 +7,12 @@ import numpy as np
 
 from dtrace._linalg import LowRank, leading_pairs, spectral_norm, svd
 from dtrace._risks import Point
-from dtrace._solvers.atomic.atoms import curvatures
 from dtrace._solvers.base import Problem, Solver, State
 from dtrace._solvers.certificate import duality_gap
 from dtrace._solvers.factored.factors import Factors
 from dtrace._solvers.newton.steps import inner_limits
 from dtrace._solvers.numerics.lbfgs import lbfgs
+from dtrace._solvers.papers.atoms import curvatures
 
 # A wide model's new atoms may take this much memory at once.
 NEW_ATOM_BYTES = 2**25

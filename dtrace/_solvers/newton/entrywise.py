@@ -1,7 +1,7 @@
 """The Newton loop for penalties that select coefficients, whose curvatures differ widely."""
 
 from dtrace._risks import KroneckerModel
-from dtrace._risks.entrywise import EntrywiseModel
+from dtrace._risks.curvature.entrywise import EntrywiseModel
 from dtrace._solvers.base import Problem
 from dtrace._solvers.newton.proximal_newton import KroneckerNewton, NewtonState
 

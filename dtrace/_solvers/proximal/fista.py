@@ -13,9 +13,9 @@ import numpy as np
 
 from dtrace._linalg import LowRank, dense, svd
 from dtrace._risks import Point
-from dtrace._solvers.atomic.column_generation import ColumnGeneration
 from dtrace._solvers.base import Problem, Solver, State, declared
 from dtrace._solvers.loop import improve
+from dtrace._solvers.papers.column_generation import ColumnGeneration
 from dtrace._solvers.proximal.quadratic import Lifting, Shrinkage, descend
 from dtrace.penalties._capabilities import Ray
 from dtrace.penalties._summands import Summands, SummandSplit

@@ -13,7 +13,7 @@ import numpy as np
 
 from dtrace._linalg import Matrix, dense
 from dtrace._risks import EmpiricalRisk, Point
-from dtrace._risks.tasks import TaskHessians
+from dtrace._risks.curvature.tasks import TaskHessians
 from dtrace._solvers.base import Problem, Solver, State, declared
 
 # The iterations between certificates, all of which Anderson's method remembers.

@@ -1,0 +1,1 @@
+"""The arrays and frames of NumPy, SciPy, pandas, Arrow, polars and Dask."""

@@ -1,0 +1,1 @@
+"""Zarr stores and HDF5 files that others wrote."""

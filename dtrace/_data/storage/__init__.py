@@ -1,0 +1,1 @@
+"""Paths and URLs: reaching them, trying again, and replacing what they hold."""

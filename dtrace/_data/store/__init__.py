@@ -1,0 +1,1 @@
+"""dtrace's own format on disk."""

@@ -1,0 +1,1 @@
+"""What follows from the targets alone: classes, tasks and folds."""

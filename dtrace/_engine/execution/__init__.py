@@ -1,0 +1,1 @@
+"""What a process does with its chunks, on the driver or on a worker."""

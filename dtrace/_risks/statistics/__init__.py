@@ -1,0 +1,1 @@
+"""What the first pass learns: moments, and a sample of the rows."""

@@ -1,0 +1,1 @@
+"""The papers' own algorithms, and the rivals that they were raced against."""
