@@ -12,6 +12,7 @@ from dtrace._estimators.outcome import Outcome, Row, within_one_error
 from dtrace._estimators.scoring import Scoring
 from dtrace._estimators.trials import Trial, Trials
 from dtrace._jobs import tuning
+from dtrace._jobs.solving import certify
 from dtrace._jobs.training import Training
 from dtrace._jobs.tuning import Candidate, Sizes
 from dtrace._models import calibration
@@ -115,7 +116,9 @@ class AutoSearch:
         self._trials.prepare()
         risk = self._trials.risk(0)
         if training.plan.wide:
-            return FIRST_RATIO * (training.alpha_max(risk, _registry.resolve("trace")) or 1.0)
+            return FIRST_RATIO * (
+                training.objective(_registry.resolve("trace"), risk).alpha_max() or 1.0
+            )
         columns, scale = risk.columns, risk.frame.scale
         squares = columns.variance * columns.varies + (columns.mean - risk.frame.mean) ** 2
         squares = (squares if scale is None else squares / scale**2)[squares > 0]
@@ -137,9 +140,9 @@ class AutoSearch:
 
     def _refit(self, chosen: Candidate) -> Fit:
         training, penalty = self._training, _registry.resolve(chosen.penalty)
-        risk, trial = training.source.risk(), self._trials.tried[chosen]
-        start = self._trials.finish(chosen, risk)
-        alpha_max = training.remember("alpha_max", lambda: training.alpha_max(risk, penalty))
+        objective, trial = training.objective(penalty), self._trials.tried[chosen]
+        start = self._trials.finish(chosen, objective)
+        alpha_max = training.remember("alpha_max", objective.alpha_max)
         stage = f"refit of {chosen.penalty} at alpha {chosen.alpha:g}, score {trial.merit[0]:.4g}"
-        (fit,) = training.solve(risk, penalty, [chosen.alpha], alpha_max, stage=stage, start=start)
+        (fit,) = certify(training, objective, [chosen.alpha], alpha_max, stage=stage, start=start)
         return calibration.scaled(fit, trial.scale)

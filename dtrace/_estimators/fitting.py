@@ -17,7 +17,9 @@ from dtrace._estimators.base import LinearModel
 from dtrace._estimators.names import name_labels, with_label_sets
 from dtrace._jobs.label_blocks import label_blocks
 from dtrace._jobs.monitor import Observer
-from dtrace._jobs.training import DataRisk, Training
+from dtrace._jobs.objective import Objective
+from dtrace._jobs.solving import certify
+from dtrace._jobs.training import Training
 from dtrace._linalg import dense
 from dtrace._losses import Family
 from dtrace._models.common import mean_of_tasks
@@ -136,12 +138,12 @@ class OneAlpha(Trainable):
 
     def _fit_whole(self, training: Training, penalty: Penalty) -> Fit:
         training.begin({"job": "fit"})
-        risk = training.source.risk()
-        alpha_max = training.remember("alpha_max", lambda: training.alpha_max(risk, penalty))
+        objective = training.objective(penalty)
+        alpha_max = training.remember("alpha_max", objective.alpha_max)
         alpha = self.alpha or self.alpha_ratio * (alpha_max or 1.0)
-        start = self._warm_point(training, risk, penalty)
+        start = self._warm_point(training, objective)
         alphas = [alpha if self.radius is None else 0.0]
-        return training.solve(risk, penalty, alphas, alpha_max, stage="fit", start=start)[0]
+        return certify(training, objective, alphas, alpha_max, stage="fit", start=start)[0]
 
     def _warm_model(self, training: Training) -> Predictor | None:
         """The last solution, if it was asked for and means the same in this problem."""
@@ -151,14 +153,15 @@ class OneAlpha(Trainable):
         is_alike = old.schema.matches(training.plan.schema)
         return old if is_alike and old.W.shape[0] == training.dataset.n_features else None
 
-    def _warm_point(self, training: Training, risk: DataRisk, penalty: Penalty) -> Point | None:
+    def _warm_point(self, training: Training, objective: Objective) -> Point | None:
         if (old := self._warm_model(training)) is None:
             return None
-        if point := training.point_of(risk, penalty, old.W, old.b):
+        if point := objective.point_of(old.W, old.b):
             return point
+        penalty = objective.penalty
         reusable = self._fit.penalty == _registry.fingerprint(penalty)
         if reusable and self._fit.point and not capabilities_of(penalty).given_covariance:
-            b = training.with_intercept(risk, risk.frame.from_raw(old.W, old.b)).b
+            b = objective.with_intercept(objective.risk.frame.from_raw(old.W, old.b)).b
             return replace(self._fit.point, b=b)
         return None
 

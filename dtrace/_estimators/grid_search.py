@@ -13,6 +13,7 @@ from dtrace._engine import Engine, driver_memory
 from dtrace._estimators.outcome import Outcome, Row, within_one_error
 from dtrace._estimators.paths import grid
 from dtrace._estimators.scoring import Score, Scoring
+from dtrace._jobs.solving import certify
 from dtrace._jobs.training import Training
 from dtrace._models import metrics, reliability
 from dtrace._models.fit import Fit
@@ -55,8 +56,8 @@ class GridSearch:
         scores = np.concatenate([self._stage(batch) for batch in batches], axis=2)
         which, place = self._choose(scores)
         alpha, alpha_max = self._alphas[which][place], self._alpha_max[which]
-        risk, penalty = training.source.risk(), self._penalties[which]
-        (fit,) = training.solve(risk, penalty, [alpha], alpha_max, stage="refit")
+        objective = training.objective(self._penalties[which])
+        (fit,) = certify(training, objective, [alpha], alpha_max, stage="refit")
         rows = [
             Row(given, alpha, by_split)
             for given, alphas, table in zip(self._given, self._alphas, scores, strict=True)
@@ -113,7 +114,7 @@ class GridSearch:
 
     def _find_alpha_max(self) -> list[float]:
         risk = self._training.source.risk()
-        return [self._training.alpha_max(risk, penalty) for penalty in self._penalties]
+        return [self._training.objective(penalty, risk).alpha_max() for penalty in self._penalties]
 
     def _stage(self, splits: list[int]) -> np.ndarray:
         """Scores by penalty, alpha and split."""
@@ -168,6 +169,7 @@ class GridSearch:
         risk, fits = self._training.source.risk(split if self._folds else None), []
         for which in batch:
             stage = f"fold {split + 1}" + (f" penalty {which + 1}" if which else "")
-            path = self._penalties[which], self._alphas[which], self._alpha_max[which]
-            fits += self._training.solve(risk, *path, stage=stage)
+            objective = self._training.objective(self._penalties[which], risk)
+            path = self._alphas[which], self._alpha_max[which]
+            fits += certify(self._training, objective, *path, stage=stage)
         return fits

@@ -9,6 +9,7 @@ from sklearn.base import clone
 from dtrace._estimators import parameters
 from dtrace._estimators.fitting import OneAlpha, warn_if_short
 from dtrace._jobs.label_blocks import label_blocks
+from dtrace._jobs.solving import certify
 from dtrace.penalties import _registry
 
 Model = TypeVar("Model", bound=OneAlpha)
@@ -59,9 +60,9 @@ def path(
             fits = blocks.solve(grid(spacing, blocks.alpha_max() if alphas is None else 0.0))
         else:
             training.begin(job)
-            risk = training.source.risk()
-            alpha_max = training.remember("alpha_max", lambda: training.alpha_max(risk, penalty))
-            fits = training.solve(risk, penalty, grid(spacing, alpha_max), alpha_max, stage="fit")
+            objective = training.objective(penalty)
+            alpha_max = training.remember("alpha_max", objective.alpha_max)
+            fits = certify(training, objective, grid(spacing, alpha_max), alpha_max, stage="fit")
 
     warn_if_short([fit.result for fit in fits], model.tol, training.rounding_advice)
     return [

@@ -11,7 +11,9 @@ from dtrace._data import Rows
 from dtrace._data.targets.folds import Folds
 from dtrace._estimators.held_out import HeldOut
 from dtrace._estimators.scoring import Scoring, held_out_rows
-from dtrace._jobs.training import DataRisk, Training
+from dtrace._jobs.objective import DataRisk, Objective
+from dtrace._jobs.solving import approach
+from dtrace._jobs.training import Training
 from dtrace._jobs.tuning import Candidate, Sizes
 from dtrace._linalg import LowRank, Matrix, dense, svd
 from dtrace._models import calibration, metrics, reliability
@@ -88,13 +90,13 @@ class Trials:
         """Make every split's risk, in one pass."""
         self._training.together([partial(self.risk, s) for s in range(self._held_out.n_splits)])
 
-    def finish(self, candidate: Candidate, risk: DataRisk) -> Point | None:
+    def finish(self, candidate: Candidate, objective: Objective) -> Point | None:
         """Where the final fit should start. All else that the search holds is let go."""
         key = astuple(candidate if astuple(candidate) in self._models else self.best)
         model = self._models[key][0]
         self._models.clear()
         self._models[key], self._risks, self._states = [model], {}, {}
-        return self._training.point_of(risk, _registry.resolve(candidate.penalty), *model)
+        return objective.point_of(*model)
 
     def _round(self, new: list[Candidate], near: Candidate, stage: str) -> list[dict[str, Any]]:
         self.prepare()
@@ -128,13 +130,13 @@ class Trials:
     ) -> tuple[State, Fit]:
         """Each split starts from a model of its own: another's has seen its test rows."""
         training, risk = self._training, self._risks[split]
-        penalty = _registry.resolve(candidate.penalty)
+        objective = training.objective(_registry.resolve(candidate.penalty), risk)
         start: Point | State | None = None
         if self.tried:
-            start = point = training.point_of(risk, penalty, *self._models[astuple(near)][split])
+            start = point = objective.point_of(*self._models[astuple(near)][split])
             if point and near in self._states:
                 start = replace(self._states[near][split], point=point)
-        state, result = training.approach(risk, penalty, candidate.alpha, stage=label, start=start)
+        state, result = approach(training, objective, candidate.alpha, stage=label, start=start)
         W, b = risk.frame.to_raw(*_parts(state), getattr(risk, "dtype", float))
         predictor = Predictor(training.plan.schema, W, b)
         return state, Fit(
@@ -188,7 +190,7 @@ class Trials:
         spectrum = _singular_values(penalised)
         sizes = Sizes(_typical(spectrum), 0.0)
         if candidate.common_weight is not None:
-            parts = self._training.task_columns.split(dense(penalised))
+            parts = self._training.plan.task_columns.split(dense(penalised))
             sizes = Sizes(*(_typical(_singular_values(part)) for part in parts))
         predictor = Predictor(schema, principal(W) if isinstance(W, LowRank) else W, b)
         return spectrum, feature_strengths(predictor), (sizes.own, sizes.common)

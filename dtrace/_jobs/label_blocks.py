@@ -19,7 +19,9 @@ from dtrace._data.derived import SomeTargets
 from dtrace._data.rows import stack
 from dtrace._engine import driver_memory, map_items
 from dtrace._jobs import planning
-from dtrace._jobs.training import DataRisk, Training
+from dtrace._jobs.objective import Objective
+from dtrace._jobs.solving import certify
+from dtrace._jobs.training import Training
 from dtrace._linalg import dense
 from dtrace._losses import Family, Prior
 from dtrace._models.fit import Fit, TrainingSummary
@@ -68,7 +70,7 @@ class _Job:
         settings = self.parameters, self.family, self._dataset(columns), [self.penalty]
         with Training(*settings) as training:
             training.begin({})
-            return work(training, training.source.risk(), self.penalty, *details)
+            return work(training, training.objective(self.penalty), *details)
 
     def _dataset(self, columns: np.ndarray) -> Dataset:
         rows = self.rows
@@ -81,19 +83,19 @@ class _Job:
         return dataset._read_as(missing_targets=self.parameters["missing_targets"] == "ignore")
 
 
-def _top(training: Training, risk: DataRisk, penalty: Penalty) -> list[float]:
+def _top(training: Training, objective: Objective) -> list[float]:
     """The block's alpha_max, and the squared length of its gradient at W = 0."""
-    length = np.linalg.norm(risk.null_gradient()) * training.unit(risk)
-    return [training.alpha_max(risk, penalty), float(length) ** 2]
+    length = np.linalg.norm(objective.risk.null_gradient()) * objective.unit
+    return [objective.alpha_max(), float(length) ** 2]
 
 
 def _fit(
-    training: Training, risk: DataRisk, penalty: Penalty, alphas: Sequence[float], start: Any
+    training: Training, objective: Objective, alphas: Sequence[float], start: Any
 ) -> dict[str, Any]:
     """The block's path, as plain values that a checkpoint can keep."""
-    top = _top(training, risk, penalty)
-    start = start and training.point_of(risk, penalty, start[0].astype(float), start[1])
-    fits = training.solve(risk, penalty, alphas, top[0], stage="fit", start=start)
+    risk, top = objective.risk, _top(training, objective)
+    start = start and objective.point_of(start[0].astype(float), start[1])
+    fits = certify(training, objective, alphas, top[0], stage="fit", start=start)
     path = []
     for fit in fits:
         W, result = dense(fit.predictor.W), fit.result

@@ -18,6 +18,7 @@ from dtrace._losses import Family
 from dtrace._models import targets
 from dtrace._risks import Encoding
 from dtrace.penalties import Penalty, _registry
+from dtrace.penalties._common import TaskColumns
 from dtrace.penalties._inspection import capabilities_of
 
 # Beyond this, factorising the Gram matrix costs more than the passes that it saves.
@@ -50,6 +51,13 @@ class Plan:
     column_weights: np.ndarray
     gram: bool
     wide: bool
+
+    @property
+    def task_columns(self) -> TaskColumns:
+        """Without tasks, each column of y counts as one."""
+        schema = self.schema
+        columns = np.arange(schema.n_columns) if schema.pairs is None else schema.pairs
+        return TaskColumns(columns % (1 if schema.tasks is None else schema.width))
 
     def encoding(self, folds: Folds | None, projections: bool) -> Encoding:
         return Encoding(self.schema, self.family, self.unit, self.class_weight, folds, projections)

@@ -36,7 +36,9 @@ class Judge:
     def __init__(self, case, training, penalty, expression, radius=None):
         training.begin({})
         self.case, self.risk, self.penalty = case, training.source.risk(), penalty
-        (self.problem,) = training._problems(self.risk, penalty, [0 if radius else ALPHA], 0)
+        (self.problem,) = training.objective(penalty, self.risk).problems(
+            [0 if radius else ALPHA], 0, radius
+        )
         self.Z = case.X - self.risk.frame.mean
         self.Y = np.eye(case.width)[case.y] if case.y.ndim == 1 else case.y
         self.optimum = case.optimum(ALPHA, expression, radius=radius)
