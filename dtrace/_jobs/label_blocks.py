@@ -18,7 +18,7 @@ from dtrace._data import Dataset, Rows, as_dataset
 from dtrace._data.derived import SomeTargets
 from dtrace._data.rows import stack
 from dtrace._engine import driver_memory, map_items
-from dtrace._jobs import planning
+from dtrace._jobs import memory, route
 from dtrace._jobs.objective import Objective
 from dtrace._jobs.solving import certify
 from dtrace._jobs.training import Training
@@ -35,8 +35,6 @@ T = TypeVar("T")
 # A sweep of sparse rows is quickest while its W stays in the processor's cache. Dense rows need
 # more labels, to share the cost of their Gram matrices.
 SPARSE_WIDTH, DENSE_WIDTH = 64, 512
-# A W with fewer entries is quicker to fit whole.
-LEAST_ENTRIES = 2**23
 # A worker holds the rows as they came, and each of its threads a copy and dual variables.
 ROWS_SHARE = 1 / 8
 
@@ -45,9 +43,9 @@ def label_blocks(training: Training, penalty: Penalty, job: dict[str, Any]) -> "
     """The job by blocks, if that is the way to do it. Otherwise `training` is yet to begin."""
     parameters, plan = training.parameters, training.plan
     separates = has_labels(plan.schema) and plan.schema.tasks is None
-    is_free = parameters["solver"] in ("auto", "dual") and parameters["radius"] is None
-    is_large = plan.wide or training.dataset.n_features * plan.schema.n_columns >= LEAST_ENTRIES
-    if not (separates and is_free and is_large and capabilities_of(penalty).entrywise):
+    entries = training.dataset.n_features * plan.schema.n_columns
+    pays = route.blocks_pay(parameters["solver"], penalty, entries, plan.wide)
+    if not (separates and pays and parameters.get("radius") is None):
         return None
     census, checkpoint = training.take_census(), training.open_checkpoint(job)
     K = plan.schema.n_columns
@@ -101,7 +99,10 @@ def _fit(
         W, result = dense(fit.predictor.W), fit.result
         narrow = W.astype(np.float32)
         b = fit.predictor.b + risk.frame.mean @ (W - narrow)  # Rounding must not move the centre.
-        facts = {name: getattr(result, name) for name in ("objective", "gap", "passes", "rounds")}
+        facts = {
+            name: getattr(result, name)
+            for name in ("objective", "gap", "passes", "rounds", "route")
+        }
         path.append({"W": narrow, "b": b, "reason": result.reason, "solver": result.solver} | facts)
     summary = vars(training.summary(risk))
     return {"top": top, "path": path, "summary": summary, "advice": training.rounding_advice}
@@ -114,7 +115,7 @@ class LabelBlocks:
         dataset, engine = training.dataset, training.engine
         room = ROWS_SHARE * min(driver_memory(), engine.memory)
         self._is_shared = sum(part.nbytes for part in engine.parts) <= room
-        most = planning.dense_bytes(engine, factored=False) // (8 * dataset.n_features)
+        most = memory.dense_bytes(engine, factored=False) // (8 * dataset.n_features)
         if self._is_shared:
             most = min(most / engine.threads, SPARSE_WIDTH if dataset.is_sparse else DENSE_WIDTH)
         self._blocks = np.array_split(measured, -(-len(measured) // max(int(most), 1)))
@@ -129,7 +130,7 @@ class LabelBlocks:
         training, schema = self._training, self._training.plan.schema
         d, K = training.dataset.n_features, schema.n_columns
         what = f"{len(alphas):,} x " * (len(alphas) > 1) + f"{d:,} features x {K:,} labels"
-        planning.require_memory(4 * d * K * len(alphas), what)
+        memory.require_memory(4 * d * K * len(alphas), what)
         baseline = training.family.null_intercept(Prior(np.zeros(K), np.zeros(K), schema.offsets))
         b = baseline * training.parameters["fit_intercept"]
         models = [Predictor(schema, np.zeros((d, K), np.float32), b.copy()) for _ in alphas]
@@ -228,6 +229,7 @@ class LabelBlocks:
             solver=max(solvers, key=solvers.count),
             history=(record,),
             counts={"label_blocks": len(points)},
+            route=f"labels in {len(points):,} blocks, each by {points[0]['route']}",
         )
 
 

@@ -5,32 +5,20 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
-from dask.utils import format_bytes, parse_bytes
 
 from dtrace._data import Dataset, Rows
 from dtrace._data.targets import survey as surveys
 from dtrace._data.targets.folds import Folds
 from dtrace._data.targets.schema import Kind, Schema
-from dtrace._engine import Engine, driver_memory
+from dtrace._engine import Engine
+from dtrace._jobs import route
 from dtrace._losses import Family
 from dtrace._models import targets
 from dtrace._risks import Encoding
 from dtrace.penalties import Penalty, _registry
 from dtrace.penalties._common import TaskColumns
-from dtrace.penalties._inspection import capabilities_of
 
-# Beyond this, factorising the Gram matrix costs more than the passes that it saves.
-GRAM_FEATURES = 2_048
-# A solver holds about this many d x K arrays on the driver, and a task this many on a worker.
-DRIVER_COPIES, TASK_COPIES = 20, 8
-# The driver also holds about this many vectors of the features' statistics, and its libraries.
-FEATURE_VECTORS, LIBRARY_BYTES = 30, 2**29
-# Beyond this, summing and shipping the gradient is slower than products with it.
-FACTORED_BYTES = 2**29
-# The least rank that a model kept in factors must have room for.
-LEAST_RANK = 8
 _NOT_PART_OF_THE_JOB = {
     "checkpoint",
     "client",
@@ -92,23 +80,8 @@ def plan(
     column_weights = np.zeros(schema.n_columns)
     column_weights[column] = weights / unit
 
-    d, K = dataset.n_features, schema.n_columns
-    factored = parameters["solver"] in ("auto", "block-r1d")
-    factored = factored and all(capabilities_of(penalty).factors for penalty in penalties)
-    wide = 8 * d * K > dense_bytes(engine, factored, K)
-    if wide:
-        require_memory(8 * (d + K) * LEAST_RANK * DRIVER_COPIES, f"{d:,} features x {K:,} columns")
-    gram = family.quadratic and not dataset._has_tasks
-    if needy := [penalty for penalty in penalties if capabilities_of(penalty).given_covariance]:
-        if not gram:
-            raise ValueError(
-                f"{needy[0]!r} needs LinearRegression without tasks; every other penalty, such as "
-                "'trace', 'l1' or 'group', works with every loss"
-            )
-        require_memory(8 * d * d * DRIVER_COPIES, f"{needy[0]!r} on {d:,} features")
-    else:
-        gram = gram and d <= GRAM_FEATURES and not wide and parameters["solver"] != "dual"
-    return Plan(schema, family, survey, unit, class_weight, column_weights, gram, wide)
+    form = route.form(parameters["solver"], family, penalties, dataset, schema.n_columns, engine)
+    return Plan(schema, family, survey, unit, class_weight, column_weights, *form)
 
 
 def describe(
@@ -154,23 +127,3 @@ def _class_weight(given: Any, schema: Schema, survey: surveys.Survey) -> np.ndar
     if np.count_nonzero(weights) < 2:
         raise ValueError("class_weight must leave at least 2 classes with a positive weight")
     return weights
-
-
-def dense_bytes(engine: Engine, factored: bool, columns: float = np.inf) -> float:
-    """The size up to which W and its gradient are held as arrays."""
-    if (configured := dask.config.get("dtrace.dense-bytes", None)) is not None:
-        return parse_bytes(configured)
-    room = min(
-        max(driver_memory() - LIBRARY_BYTES, driver_memory() / 4)
-        / (DRIVER_COPIES + FEATURE_VECTORS / columns),
-        engine.memory / TASK_COPIES,
-    )
-    return min(room, FACTORED_BYTES) if factored else room
-
-
-def require_memory(needed: int, what: str) -> None:
-    if needed > (total := driver_memory()):
-        raise ValueError(
-            f"{what} needs about {format_bytes(needed)} of memory, and this process may use "
-            f"{format_bytes(total)}"
-        )

@@ -20,6 +20,12 @@ def describe(label: str, record: Record) -> str:
     )
 
 
+def announce(line: str, verbose: bool) -> None:
+    logger.info("%s", line)
+    if verbose:
+        _print(line)
+
+
 @contextmanager
 def display(verbose: bool) -> Iterator[Show]:
     if not verbose:

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from dtrace._formats.checkpoint import Checkpoint
+from dtrace._jobs import progress
 from dtrace._jobs.diagnosis import blame
 from dtrace._jobs.monitor import Monitor
 from dtrace._jobs.objective import Objective
+from dtrace._jobs.route import Route
 from dtrace._jobs.training import Training
 from dtrace._linalg import rank
 from dtrace._models.fit import Fit
 from dtrace._risks import Point
-from dtrace._solvers import Problem, Progress, Result, Solution, State, choose, solve
+from dtrace._solvers import Problem, Progress, Result, Solution, State, solve
 from dtrace._solvers.base import AnySolver
 from dtrace._solvers.dual.ascent import DualState
 from dtrace._solvers.newton.sketched import passes_pay
@@ -37,19 +39,21 @@ def certify(
 ) -> list[Fit]:
     """Solve for each alpha, from the largest down."""
     parameters, risk, checkpoint = training.parameters, objective.risk, training.checkpoint
-    name, solver = choose(parameters["solver"], setting := training.setting(objective))
+    route = training.route(objective)
     problems = objective.problems(alphas, parameters["tol"], parameters.get("radius"))
     if alpha_max == 0:
         floor = np.finfo(float).eps * float(risk.baseline @ risk.baseline)
         problems = [replace(problem, floor=floor) for problem in problems]
     resumed = checkpoint.resume(stage, risk) if checkpoint else None
-    if name != "dual" and isinstance(getattr(resumed, "latest", None), DualState):
-        name, solver = choose("dual", setting)  # The workers or their memory have changed.
+    if route.name != "dual" and isinstance(getattr(resumed, "latest", None), DualState):
+        route = training.route(objective, "dual")  # The workers or their memory have changed.
     if resumed is None and start is None:
         is_null = not alphas[0] < alpha_max
-        start = risk.null_point() if is_null else _guess(objective, solver, problems[0])
+        start = risk.null_point() if is_null else _guess(objective, route.solver, problems[0])
     monitor = _monitor(training, objective, stage, len(alphas), checkpoint)
-    solutions = _run(objective, solver, problems, resumed or start, monitor)
+    if stage == "fit" or stage.startswith("refit"):
+        progress.announce(f"route: {route.words}", parameters["verbose"])
+    solutions = _run(objective, route.solver, problems, resumed or start, monitor)
     if any(solution.reason != "converged" for solution in solutions):
         training.rounding_advice = blame(risk, objective.column_name)
     summary = training.summary(risk)
@@ -58,7 +62,7 @@ def certify(
             objective.predictor(solution.point),
             float(alpha),
             alpha_max,
-            _result(training, objective, solution, name, whole=len(alphas) == 1),
+            _result(training, objective, solution, route, whole=len(alphas) == 1),
             solution.point if solution.point.parts is not None else None,
             _registry.fingerprint(objective.penalty),
             objective.summands(solution.point),
@@ -78,7 +82,8 @@ def approach(
 ) -> tuple[State, Result]:
     """Solve only as far as a comparison on held-out rows needs. No checkpoint is kept."""
     parameters, risk = training.parameters, objective.risk
-    name, solver = choose(parameters["solver"], training.setting(objective))
+    route = training.route(objective)
+    name, solver = route.name, route.solver
     (problem,) = objective.problems([alpha], max(parameters["tol"], ROUGH_GAP))
     is_exact = name == "task-admm"
     if getattr(risk, "sketcher", None):
@@ -92,7 +97,7 @@ def approach(
     monitor = _monitor(training, objective, stage, 1, None)
     begin = begin or _guess(objective, solver, problem)
     (solution,) = _run(objective, solver, [problem], begin, monitor)
-    return monitor.latest, _result(training, objective, solution, name, whole=False)
+    return monitor.latest, _result(training, objective, solution, route, whole=False)
 
 
 def _guess(objective: Objective, solver: AnySolver, problem: Problem) -> Point:
@@ -132,7 +137,7 @@ def _run(
 
 
 def _result(
-    training: Training, objective: Objective, solution: Solution, solver: str, whole: bool
+    training: Training, objective: Objective, solution: Solution, route: Route, whole: bool
 ) -> Result:
     """A lone fit answers for all that was spent, and a point of a path for its own share."""
     last, value = solution.history[-1], float(solution.objective) * objective.unit
@@ -143,11 +148,12 @@ def _result(
         gap=solution.gap,
         reason=solution.reason,
         certificate=iterative if objective.penalty.exact else "heuristic",
-        solver=solver,
+        solver=route.name,
         rank=last.rank if value == last.objective else rank(solution.point.W),
         passes=training.meter.passes if whole else last.passes,
         rounds=training.meter.rounds if whole else last.rounds,
         seconds=training.watch.seconds if whole else last.seconds,
         history=solution.history,
         counts=solution.counts,
+        route=route.words,
     )

@@ -12,11 +12,10 @@ from dtrace._data import Dataset
 from dtrace._data.targets.folds import Folds
 from dtrace._engine import Engine, driver_memory
 from dtrace._formats.checkpoint import OVER_ROWS, Checkpoint, exit_on_sigterm
-from dtrace._jobs import planning, progress
+from dtrace._jobs import memory, planning, progress, route
 from dtrace._jobs.gaps import count_measured
 from dtrace._jobs.monitor import Observer, Stopwatch
 from dtrace._jobs.objective import DataRisk, Objective, placed
-from dtrace._jobs.route import setting_of
 from dtrace._losses import Family
 from dtrace._models.fit import TrainingSummary
 from dtrace._risks import EmpiricalRisk, Meter, RiskSource
@@ -25,10 +24,9 @@ from dtrace._risks.passes.sharing import together
 from dtrace._risks.passes.sweeps import EngineSweep
 from dtrace._solvers import (
     Setting,
-    choose,
 )
 from dtrace.penalties import Penalty
-from dtrace.penalties._inspection import check
+from dtrace.penalties._inspection import capabilities_of, check
 
 T = TypeVar("T")
 # Products with a W of this many entries take long enough to share among the driver's threads.
@@ -95,10 +93,10 @@ class Training:
             seed=self.seed,
             meter=self.meter,
         )
+        route.equip(self.source)
         for penalty in self._penalties:
-            setting = setting_of(parameters, plan, self.source, penalty)
-            check(placed(penalty, plan), setting.shape)
-            choose(parameters["solver"], setting)
+            check(placed(penalty, plan), self.source.shape)
+            route.choose(parameters["solver"], self._setting(penalty, self.source.by_task))
         self.source.journal = self.open_checkpoint(job)
 
     def take_census(self, folds: Folds | None = None) -> Census | None:
@@ -131,9 +129,7 @@ class Training:
 
     def together(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
         """The results of jobs that share their passes, as many at once as the driver can hold."""
-        fit_bytes = (
-            8 * planning.DRIVER_COPIES * self.dataset.n_features * self.plan.schema.n_columns
-        )
+        fit_bytes = 8 * memory.DRIVER_COPIES * self.dataset.n_features * self.plan.schema.n_columns
         on_driver = self.plan.gram or self.source.by_task
         room = 1 if on_driver else max(int(driver_memory() // (2 * fit_bytes)), 1)
         sweep = EngineSweep(self.engine, self.meter)
@@ -145,10 +141,10 @@ class Training:
         risk = risk or self.source.risk()
         return Objective(risk, penalty, self.plan, self._unit(risk), self.source.column_name)
 
-    def setting(self, objective: Objective) -> Setting:
-        return setting_of(
-            self.parameters, self.plan, self.source, objective.penalty, objective.risk
-        )
+    def route(self, objective: Objective, solver: str | None = None) -> route.Route:
+        by_task = getattr(objective.risk, "task_hessians", None) is not None
+        setting = self._setting(objective.penalty, by_task)
+        return route.choose(solver or self.parameters["solver"], setting)
 
     def summary(self, risk: DataRisk) -> TrainingSummary:
         dataset, columns = self.dataset, risk.row_columns
@@ -159,6 +155,19 @@ class Training:
             np.sqrt(columns.variance) * columns.varies,
             risk.baseline,
             dataset._target_names,
+        )
+
+    def _setting(self, penalty: Penalty, by_task: bool) -> Setting:
+        return Setting(
+            repr(penalty),
+            capabilities_of(penalty),
+            self.source.shape,
+            gram=self.plan.gram,
+            sketched=self.source.sketched,
+            wide=self.plan.wide,
+            by_task=by_task,
+            rows=self.source.rows,
+            constrained=self.parameters.get("radius") is not None,
         )
 
     def _unit(self, risk: DataRisk) -> float:

@@ -1,4 +1,4 @@
-"""Building risks over a data set: the statistics pass, and the choices that memory dictates."""
+"""Building risks over a data set: the statistics pass, and the samples that it draws."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -36,8 +36,6 @@ COVARIANCE_ROWS = 10_000
 # A first guess pays if its sample is at most this share of the rows, yet has a row for every two
 # parameters of a solution of the usual rank.
 GUESS_SHARE, USUAL_RANK, FEWEST_ROWS = 1 / 3, 32, 1_000
-# Fewer rows are not worth sampling. Their fit then involves no chance at all.
-SKETCHED_ROWS = 100
 # Loading compiled loops costs each process about a second and 120 MB. That pays from this many
 # scores, or products of a feature and a coefficient, in a pass.
 COMPILED_SCORES, COMPILED_PRODUCTS, COMPILED_MEMORY = 10**5, 3 * 10**6, 10**9
@@ -88,6 +86,9 @@ class RiskSource:
     seed: int
     meter: Meter
     journal: Journal | None = None
+    #: Whether the risks can draw sketches, and have `task_hessians` if the features' scales allow.
+    sketched: bool = False
+    by_task: bool = False
 
     def __post_init__(self) -> None:
         self.engine.prepare(self.encoding)
@@ -97,17 +98,6 @@ class RiskSource:
             self.loss = self.loss.compiled()
 
     @property
-    def sketched(self) -> bool:
-        """Whether the risks can draw sketches.
-
-        A quadratic loss has its curvature in all rows alike, so its sketch needs rows to spare.
-        """
-        if self.gram or self.wide or isinstance(self.encoding, MeasuredEncoding):
-            return False
-        needed = self._needed_rows / GUESS_SHARE if self.loss.quadratic else SKETCHED_ROWS
-        return self.n_examples >= needed
-
-    @property
     def rows(self) -> RowFacts | None:
         """None if the risks have no `duals`. It is complete once a risk has been made."""
         if self.gram or self.wide or not self.loss.link:
@@ -115,7 +105,7 @@ class RiskSource:
         cached, sparse, plenty = self.engine.resident, self.dataset.is_sparse, self._guess_rows > 0
         engine, width = self.engine, int(np.diff(self.encoding.schema.offsets).max())
         memory = min(engine.memory * engine.threads / engine.processes, driver_memory())
-        needed = self.dataset.n_rows * self._row_bytes * (1 + sparse)
+        needed = self.data_bytes * (1 + sparse)
         needed += shard.bytes_for(self.n_examples, width)
         fit_one = needed <= CACHE_SHARE * memory
         facts = self._compiling_pays, engine.processes, fit_one, self.loss.couples_columns
@@ -125,13 +115,18 @@ class RiskSource:
     def n_examples(self) -> int:
         return int(self.task_sizes.sum())
 
-    @cached_property
-    def by_task(self) -> bool:
-        """Whether the risks will have `task_hessians`, if the features' scales allow."""
-        shape = self.dataset.n_features, self.encoding.schema.n_columns
-        data_bytes = self.dataset.n_rows * self._row_bytes
-        has_tasks = self.loss.quadratic and len(self.task_sizes) > 1 and not self.wide
-        return has_tasks and tasks.pay(self.task_sizes, shape, data_bytes, self._memory)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.dataset.n_features, self.encoding.schema.n_columns
+
+    @property
+    def data_bytes(self) -> float:
+        return self.dataset.n_rows * self._row_bytes
+
+    @property
+    def has_plenty(self) -> bool:
+        """Whether a small share of the rows says much of a solution."""
+        return self.n_examples * GUESS_SHARE >= self._needed_rows
 
     def risk(self, split: int | None = None) -> EmpiricalRisk | GramRisk:
         if not self.gram:
@@ -222,7 +217,7 @@ class RiskSource:
             arguments = sweep, frame, scaled, len(offsets) - 1, self.fit_intercept
             risk.task_hessians = tasks.TaskHessians(*arguments)
         if self.sketched:
-            risk.sketcher = Sketcher(risk, sweep, pool, sampler, self._memory, self._sketches)
+            risk.sketcher = Sketcher(risk, sweep, pool, sampler, self.sample_memory, self._sketches)
         risk.duals = Duals(risk, sweep, self.seed, self._duals)
         if self._guess_rows:
             sample = Sample(sampler, self._guess_rows, d, split)
@@ -235,26 +230,26 @@ class RiskSource:
         return max(part.nbytes / part.count, 1)
 
     @cached_property
-    def _memory(self) -> float:
+    def sample_memory(self) -> float:
         """The room for rows that the driver keeps. A worker holds them twice on their way."""
         return min(driver_memory(), self.engine.memory) / 8
 
     @property
     def _usual_sample(self) -> int:
         rows = PILOT_ROWS if self.sketched else 2 * COVARIANCE_ROWS
-        return min(rows, int(min(SAMPLE_BYTES, self._memory) / self._row_bytes))
+        return min(rows, int(min(SAMPLE_BYTES, self.sample_memory) / self._row_bytes))
 
     @property
     def _needed_rows(self) -> int:
         """The fewest rows that say much of a solution."""
-        d, K = self.dataset.n_features, self.encoding.schema.n_columns
+        d, K = self.shape
         return max((d + K) * min(d, K, USUAL_RANK) // 2, 2 * d, 4 * K, FEWEST_ROWS)
 
     @cached_property
     def _guess_rows(self) -> int:
         """The rows that a first guess is fitted to, or 0 if none pays."""
         n = self.n_examples
-        most = min(int(n * GUESS_SHARE), int(self._memory / self._row_bytes))
+        most = min(int(n * GUESS_SHARE), int(self.sample_memory / self._row_bytes))
         if not self.sketched or self._needed_rows > most:
             return 0
         return min(most, max(self._needed_rows, min(GUESS_ROWS, n // 10)))

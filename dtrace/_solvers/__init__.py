@@ -1,8 +1,8 @@
 """Control loops on the driver, one algorithm a file. They see only a risk and a penalty."""
 
 from dtrace._solvers.base import AnySolver, Problem, State
-from dtrace._solvers.choice import METHODS, Setting, choose
 from dtrace._solvers.loop import Progress, Solution, Unverified, solve
+from dtrace._solvers.methods import METHODS, Setting
 from dtrace._solvers.result import Record, Result
 
 __all__ = [
@@ -16,6 +16,5 @@ __all__ = [
     "Solution",
     "State",
     "Unverified",
-    "choose",
     "solve",
 ]

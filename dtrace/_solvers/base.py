@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def declared(capability: T | None) -> T:
-    """A capability that the solver's entry in `choice.METHODS` asks for, so that it is there."""
+    """A capability that the solver's entry in `METHODS` asks for, so that it is there."""
     assert capability is not None, "a solver uses a capability that it does not declare"
     return capability
 

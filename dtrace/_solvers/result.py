@@ -36,6 +36,8 @@ class Result:
         models), or an oracle that may miss the best atom, in which case the gap is no bound.
     solver : str
         The method that ran.
+    route : str
+        In words, what its steps were taken on, and after "else", what finishes if it cannot.
     rank : int
     passes, rounds : int
         Sweeps over all rows, the first included, and round trips to the workers. For a point of a
@@ -57,6 +59,7 @@ class Result:
     seconds: float
     history: tuple[Record, ...] = field(repr=False)
     counts: dict[str, int] = field(default_factory=dict, repr=False)
+    route: str = ""
 
     @property
     def converged(self) -> bool:

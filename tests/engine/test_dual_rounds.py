@@ -84,7 +84,7 @@ def test_a_worker_without_numba_does_its_share_in_numpy(cluster, sorted_rows):
 
 
 def test_label_blocks_outlast_a_worker(cluster, monkeypatch):
-    monkeypatch.setattr(label_blocks, "LEAST_ENTRIES", 0)
+    monkeypatch.setattr("dtrace._jobs.route.BLOCKED_ENTRIES", 0)
     monkeypatch.setattr(label_blocks, "SPARSE_WIDTH", 3)
     X, y = documents(n=300, d=50)
     Y = np.eye(20, dtype=int)[y]

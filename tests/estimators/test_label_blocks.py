@@ -21,7 +21,7 @@ CASE = make_case("multilabel", n=150, d=6, width=7, weighted=True)
 @pytest.fixture
 def by_blocks(monkeypatch):
     def switch_on(streamed=False):
-        monkeypatch.setattr(label_blocks, "LEAST_ENTRIES", 0)
+        monkeypatch.setattr("dtrace._jobs.route.BLOCKED_ENTRIES", 0)
         monkeypatch.setattr(label_blocks, "DENSE_WIDTH", 3)
         monkeypatch.setattr(label_blocks, "SPARSE_WIDTH", 3)
         if streamed:

@@ -12,7 +12,7 @@ from sklearn.linear_model import MultiTaskLasso
 
 import dtrace
 from dtrace._data import as_dataset
-from dtrace._jobs import planning
+from dtrace._jobs import route
 from dtrace._risks import source
 from dtrace._risks.columns import held
 from dtrace._solvers.blockwise import descent, screening
@@ -40,7 +40,7 @@ PENALTIES = {
 def as_if_large(monkeypatch):
     """Small problems take the route of large ones, and their working sets have to grow."""
     monkeypatch.setattr(source, "COMPILED_SCORES", 0)
-    monkeypatch.setattr(planning, "GRAM_FEATURES", 0)
+    monkeypatch.setattr(route, "GRAM_FEATURES", 0)
     monkeypatch.setattr(screening, "LEAST_GROWTH", 2)
 
 

@@ -37,7 +37,7 @@ class Targets(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Columns:
+class HeldColumns:
     """The sorted `features` in the solver's frame, one to a row of X, on the rows that have weight.
 
     `means` is what centring has left in X: all of it if X is sparse. The weights sum to 1.
@@ -61,7 +61,7 @@ class Columns:
         return self.X.ravel(), np.zeros(0, np.uint32), starts
 
 
-_held: WeakKeyDictionary[EmpiricalRisk, Columns] = WeakKeyDictionary()
+_held: WeakKeyDictionary[EmpiricalRisk, HeldColumns] = WeakKeyDictionary()
 _rooms: WeakKeyDictionary[EmpiricalRisk, float] = WeakKeyDictionary()
 
 
@@ -76,7 +76,7 @@ def can_hold(risk: EmpiricalRisk) -> bool:
     return bool(is_plain and fits and risk.loss.loops and compiled_loops())
 
 
-def hold(risk: EmpiricalRisk, needed: np.ndarray, G: np.ndarray) -> Columns | None:
+def hold(risk: EmpiricalRisk, needed: np.ndarray, G: np.ndarray) -> HeldColumns | None:
     """Columns among which are the `needed`, or None if there is no room for those.
 
     The pass that brings them fills the room with the steepest in G, so that few more are needed.
@@ -153,7 +153,7 @@ def _take(features: np.ndarray, shape: tuple[int, int], blocks: Iterable[Block])
     return _Runs(tuple(runs))
 
 
-def _joined(risk: EmpiricalRisk, features: np.ndarray, runs: list[_Run]) -> Columns:
+def _joined(risk: EmpiricalRisk, features: np.ndarray, runs: list[_Run]) -> HeldColumns:
     ys, weights, offsets = zip(*(run.targets for run in runs), strict=True)
     weight, offset = np.concatenate(weights), None
     if any(each is not None for each in offsets):
@@ -166,10 +166,10 @@ def _joined(risk: EmpiricalRisk, features: np.ndarray, runs: list[_Run]) -> Colu
     if risk.sparse:
         X = scipy.sparse.vstack([run.X for run in runs]).T.tocsr()
         X.data = (X.data * np.repeat(units, np.diff(X.indptr))).astype(risk.dtype)
-        return Columns(features, X, means * units, targets)
+        return HeldColumns(features, X, means * units, targets)
     X, centres = np.empty((len(features), len(weight)), risk.dtype), means.astype(risk.dtype)
     np.concatenate([run.X.T for run in runs], axis=1, out=X)
     X -= centres[:, None]
     if risk.frame.scale is not None:
         X *= units[:, None]
-    return Columns(features, X, (means - centres) * units, targets)
+    return HeldColumns(features, X, (means - centres) * units, targets)

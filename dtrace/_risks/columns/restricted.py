@@ -10,7 +10,7 @@ import numpy as np
 
 from dtrace._linalg import dense, inner
 from dtrace._risks.base import Evaluation, Point
-from dtrace._risks.columns.held import Columns, Targets, compiled_loops, engine_sweep
+from dtrace._risks.columns.held import HeldColumns, Targets, compiled_loops, engine_sweep
 from dtrace._risks.empirical import EmpiricalRisk
 
 # From this share of non-zeros, vector instructions make up for going through the zeros.
@@ -121,7 +121,7 @@ class OnEntries(Restricted):
     def __init__(
         self,
         risk: EmpiricalRisk,
-        held: Columns,
+        held: HeldColumns,
         targets: Targets,
         entries: tuple[np.ndarray, np.ndarray],
         width: int,
@@ -152,7 +152,7 @@ class OnEntries(Restricted):
 class OnRows(Restricted):
     """The whole rows of W of these features."""
 
-    def __init__(self, risk: EmpiricalRisk, held: Columns, features: np.ndarray) -> None:
+    def __init__(self, risk: EmpiricalRisk, held: HeldColumns, features: np.ndarray) -> None:
         super().__init__(risk, held.targets, risk.shape[1])
         places = np.searchsorted(held.features, features)
         X, means = held.X[places], held.means[places]
@@ -160,7 +160,7 @@ class OnRows(Restricted):
             X, centres = X.toarray(), means.astype(X.dtype)
             X -= centres[:, None]
             means = means - centres
-        self._design, self._squares = Columns(features, X, means, held.targets), X**2
+        self._design, self._squares = HeldColumns(features, X, means, held.targets), X**2
         self.order = "C" if self._design.is_sparse else "F"
 
     def products(self, coefficients: np.ndarray) -> np.ndarray:
@@ -198,7 +198,7 @@ class OnRows(Restricted):
         return centres, self._coupling * curvatures
 
 
-def evaluate(risk: EmpiricalRisk, held: Columns, point: Point) -> Evaluation:
+def evaluate(risk: EmpiricalRisk, held: HeldColumns, point: Point) -> Evaluation:
     """`risk.evaluate`, but from the driver's copy if that is all of X. It counts as a pass.
 
     Only the columns in use make the scores, which halves the work.
@@ -219,7 +219,7 @@ def evaluate(risk: EmpiricalRisk, held: Columns, point: Point) -> Evaluation:
     return Evaluation(sums.value, G, g * risk.free_intercept, inner(G, W), curvature, sums)
 
 
-def _products(held: Columns, R: np.ndarray) -> np.ndarray:
+def _products(held: HeldColumns, R: np.ndarray) -> np.ndarray:
     if held.is_sparse:  # SciPy adds a feature's terms one by one, which float32 would not bear.
         return held.X @ R
     R = R.astype(held.X.dtype)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dtrace._linalg import dense
 from dtrace._risks import EmpiricalRisk, Point
-from dtrace._risks.columns.held import Columns, can_hold, hold
+from dtrace._risks.columns.held import HeldColumns, can_hold, hold
 from dtrace._risks.columns.restricted import OnEntries, OnRows, Restricted, evaluate
 from dtrace._solvers.base import AnySolver, Problem, Solver, State, declared
 from dtrace._solvers.blockwise.descent import Accuracy, BlockNorms, minimise
@@ -129,7 +129,7 @@ def _miss(pieces: Pieces, G: np.ndarray, alpha: float) -> float:
 
 
 def _parts(
-    risk: EmpiricalRisk, held: Columns, pieces: Pieces
+    risk: EmpiricalRisk, held: HeldColumns, pieces: Pieces
 ) -> Iterator[tuple[Restricted, np.ndarray | slice, slice]]:
     """Independent problems, each with its places among the pieces' entries, and its columns."""
     K, every = risk.shape[1], slice(None)

@@ -1,15 +1,13 @@
-"""Solvers by name: what each needs, checked before any pass, and what "auto" picks."""
+"""Solvers by name: what each needs, and how it is built."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 from dtrace._risks import RowFacts
 from dtrace._solvers.base import AnySolver, declared
 from dtrace._solvers.blockwise.elastic import RidgeInRisk
-from dtrace._solvers.blockwise.screening import Screening
 from dtrace._solvers.blockwise.working_set import WorkingSet
-from dtrace._solvers.dual.ascent import DualAscent
 from dtrace._solvers.factored.block_r1d import BlockR1D
 from dtrace._solvers.newton.entrywise import EntrywiseNewton
 from dtrace._solvers.newton.proximal_newton import KroneckerNewton
@@ -33,19 +31,6 @@ from dtrace.penalties._capabilities import Capabilities
 MANY_ATOMS = 160
 # The quadratic models that may be solved on one sketch before a pass renews it.
 SKETCH_STEPS = 8
-WIDE_REMEDY = (
-    "; the trace penalty can keep them in factors, and LogisticRegression can fit labels by blocks "
-    "under 'l2', 'l1' or the elastic net"
-)
-# A sketch on more workers than this beats their sweeps, and on twice as many, those of one alone.
-DUAL_PROCESSES = 4
-# Beyond this side, the trace norm's W is best kept in thin factors, which sweeps cannot do.
-DUAL_SIDE = 512
-# With fewer dense rows for each column, block R1D needs fewer passes than they do.
-ROWS_A_COLUMN = 40
-# On sparse data, coordinate descent on whole rows of W was three times as quick as sweeps with 10
-# columns, and they were at least three times as quick as it with 150.
-SCREENED_ROW = 32
 
 
 @dataclass(frozen=True)
@@ -76,19 +61,18 @@ class Method:
     #: Attributes of `Capabilities`. The penalty must have all that are joined by "+", in one of
     #: the alternatives that "|" separates.
     needs: str
-    build: Callable[[Setting], AnySolver]
+    #: None for a solver that wraps another, which the route chooses.
+    build: Callable[[Setting], AnySolver] | None
     #: Whether it needs a `QuadraticRisk`. Any other risk then reaches it through Newton models.
     quadratic: bool = False
+    #: Whether it takes its steps on a sketch, if there is one, though it need not.
+    sketches: bool = False
     #: Whether it can do without d x K arrays.
     wide: bool = False
     #: Whether it needs a radius. None if it serves both forms.
     constrained: bool | None = False
     #: Any further condition.
     applies: Callable[[Setting], bool] = lambda setting: True
-    #: Whether "auto" may pick it.
-    preferred: Callable[[Setting], bool] = lambda setting: True
-    #: Whether it first tries coordinate descent on the columns of a few features.
-    screens: Callable[[Setting], bool] = lambda setting: False
 
     def fits(self, setting: Setting) -> bool:
         penalty = setting.penalty
@@ -101,17 +85,22 @@ class Method:
         return capable and form and (self.wide or not setting.wide) and self.applies(setting)
 
     def solver(self, setting: Setting) -> AnySolver:
-        solver, penalty = self.build(setting), setting.penalty
+        solver, penalty = declared(self.build)(setting), setting.penalty
         if setting.gram or not self.quadratic:
             return solver
         newton = EntrywiseNewton if penalty.blocks or penalty.elastic else KroneckerNewton
         solver = newton(solver)
-        solver = SketchedNewton(solver, SKETCH_STEPS) if setting.sketched else solver
-        if not self.screens(setting):
-            return solver
-        if (rows := setting.rows) and rows.are_sparse and _are_sweepable(rows):
-            solver = DualAscent(solver, gathers=rows.fit_one)
-        return Screening(solver)
+        return SketchedNewton(solver, SKETCH_STEPS) if setting.sketched else solver
+
+    def works_on(self, setting: Setting) -> str:
+        """What its steps are taken on, in words."""
+        if setting.gram:
+            return "on the Gram matrix"
+        if setting.sketched and (self.quadratic or self.sketches):
+            return "on Newton models from a sketch"
+        if self.quadratic:
+            return "on Newton models"
+        return "by passes, in factors" if setting.wide else "by passes"
 
 
 def _block_r1d(setting: Setting) -> AnySolver:
@@ -124,49 +113,13 @@ def _reweighted_lbfgs(setting: Setting) -> AnySolver:
     return SketchedNewton(ReweightedLBFGS()) if setting.sketched else ReweightedLBFGS()
 
 
-def _dual_ascent(setting: Setting) -> AnySolver:
-    finisher = choose("auto", replace(setting, rows=None))[1]
-    return DualAscent(finisher, gathers=declared(setting.rows).fit_one)
-
-
 def _has_duals(setting: Setting) -> bool:
     penalty = setting.penalty
     return setting.rows is not None and not (penalty.summands or penalty.sum_of_norms)
 
 
-def _are_sweepable(rows: RowFacts) -> bool:
-    is_few = rows.processes <= DUAL_PROCESSES * (1 + rows.fit_one)
-    return rows.are_cached and rows.repay_compiling and is_few
-
-
-def _sweeps_pay(setting: Setting) -> bool:
-    """Where dual coordinate ascent was the quickest on real data."""
-    rows, penalty = declared(setting.rows), setting.penalty
-    # Workers that each sweep their own rows need several times the sweeps, which a sketch does not.
-    sketch_suits = not rows.are_sparse and (penalty.factors or rows.are_plenty or not rows.fit_one)
-    if not _are_sweepable(rows) or (sketch_suits and rows.processes > 1):
-        return False
-    if setting.by_task:  # With many columns, a decomposition a sweep costs more than ADMM's.
-        return rows.are_sparse and penalty.ridge > 0
-    if penalty.factors:
-        are_enough = rows.are_sparse or rows.count >= ROWS_A_COLUMN * setting.shape[1]
-        return are_enough and not rows.are_plenty and min(setting.shape) <= DUAL_SIDE
-    if penalty.blocks:
-        are_tied = rows.couple_columns or not penalty.entrywise
-        return rows.are_sparse and are_tied and setting.shape[1] > SCREENED_ROW
-    return bool(penalty.ridge or penalty.spectral)
-
-
 def _working_set(setting: Setting) -> AnySolver:
     return RidgeInRisk(WorkingSet()) if setting.penalty.elastic else WorkingSet()
-
-
-def _screens(setting: Setting) -> bool:
-    """Where dense rows are plenty, a sketch of them is quicker for all but the thinnest W."""
-    blocks, rows = setting.penalty.blocks, setting.rows
-    if setting.constrained or (blocks and blocks.overlaps):
-        return False
-    return not (rows and rows.are_plenty and not rows.are_sparse and setting.shape[1] > 2)
 
 
 def _proximal(setting: Setting) -> type[ProximalGradient]:
@@ -182,24 +135,19 @@ def _splits_by_task(setting: Setting) -> bool:
     return setting.by_task and not (penalty.summands or penalty.sum_of_norms)
 
 
-def _is_dense(setting: Setting) -> bool:
-    return not (setting.penalty.blocks or setting.penalty.elastic)
-
-
 _quadratic = partial(Method, quadratic=True)
 
-#: In order of preference: "auto" is the first that fits.
+#: In order of preference.
 METHODS: dict[str, Method] = {
-    "dual": Method("prox", _dual_ascent, applies=_has_duals, preferred=_sweeps_pay),
-    "task-admm": Method("prox", lambda s: TaskADMM(), applies=_splits_by_task, preferred=_is_dense),
-    "block-r1d": Method("factors", _block_r1d, wide=True),
-    "reweighted-lbfgs": Method("smooth_spectral", _reweighted_lbfgs),
-    # It leads only where its linear system has an exact inverse.
-    "admm2": _quadratic("sum_of_norms", lambda s: TwoCopyADMM(), preferred=lambda s: s.gram),
+    "dual": Method("prox", None, applies=_has_duals),
+    "task-admm": Method("prox", lambda s: TaskADMM(), applies=_splits_by_task),
+    "block-r1d": Method("factors", _block_r1d, sketches=True, wide=True),
+    "reweighted-lbfgs": Method("smooth_spectral", _reweighted_lbfgs, sketches=True),
+    "admm2": _quadratic("sum_of_norms", lambda s: TwoCopyADMM()),
     "dual-prox": _quadratic("sum_of_norms", lambda s: DualProximalGradient()),
     "admm1": _quadratic("sum_of_norms", lambda s: OneCopyADMM()),
     "irls": Method("given_covariance", lambda s: ReweightedLeastSquares()),
-    "working-set": _quadratic("blocks | elastic", _working_set, constrained=None, screens=_screens),
+    "working-set": _quadratic("blocks | elastic", _working_set, constrained=None),
     "prox-newton": _quadratic(
         "summands | prox + atoms | prox + conjugate", lambda s: Fista(), constrained=None
     ),
@@ -216,24 +164,3 @@ METHODS: dict[str, Method] = {
     "rescaling": Method("factors", lambda s: IterativeRescaling()),
     "alternating": Method("factors", lambda s: AlternatingMinimisation()),
 }
-
-
-def choose(name: str, setting: Setting) -> tuple[str, AnySolver]:
-    """The method's own name, and the solver. Raises ValueError if the pair cannot work."""
-    fitting = [each for each, method in METHODS.items() if method.fits(setting)]
-    if name == "dual" and setting.rows:  # Asked for by name, it uses every worker.
-        setting = replace(setting, rows=replace(setting.rows, fit_one=False))
-    if name == "auto" and fitting:
-        name = next(each for each in fitting if METHODS[each].preferred(setting))
-    if name in fitting:
-        return name, METHODS[name].solver(setting)
-
-    problem = f"penalty {setting.name}" + (" with a radius" if setting.constrained else "")
-    if setting.wide:
-        d, K = setting.shape
-        problem += f" on {d:,} features x {K:,} columns, too many to hold in memory as one array"
-    if not fitting:
-        remedy = WIDE_REMEDY if setting.wide else ""
-        raise ValueError(f"no solver can fit {problem}{remedy}")
-    others = ", ".join(map(repr, ["auto", *fitting]))
-    raise ValueError(f"solver {name!r} cannot fit {problem}; use one of {others}")
