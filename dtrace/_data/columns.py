@@ -1,7 +1,7 @@
 """The interface between a data set and the places its arrays come from.
 
-A `Column` is one whole array (X, y, the weights or the tasks), wherever it lives. It hands out
-`Piece`s, which are picklable and can read a range of its rows.
+A `Column` is one whole array (X, y, the weights, tasks or offsets), wherever it lives. It hands
+out `Piece`s, which are picklable and can read a range of its rows.
 """
 
 import math
@@ -11,6 +11,8 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 Kind = Literal["stored", "memory", "lazy"]
+#: What may come with the features, by the names of the arguments and in the order of `Rows`.
+COMPANIONS = ("y", "sample_weight", "task", "offset")
 
 
 class Witness(Protocol):

@@ -1,4 +1,4 @@
-"""A data set: features, with targets, weights and tasks if it has them, cut into chunks."""
+"""A data set: features, with any targets, weights, tasks and offsets, cut into chunks."""
 
 import hashlib
 import json
@@ -20,7 +20,7 @@ _LABEL_BYTES = 8  # Numbers, or references to text.
 
 
 class Dataset:
-    """Rows of features, with their targets, weights and tasks, read chunk by chunk on demand.
+    """Rows of features, with their targets, weights, tasks and offsets, read in chunks on demand.
 
     Get one from `open_dataset` or `write_dataset`, and pass it in place of X.
 
@@ -65,6 +65,7 @@ class Dataset:
         self._cells = features.cells
         self._has_weights = "sample_weight" in columns
         self._has_tasks = "task" in columns
+        self._has_offsets = "offset" in columns
         self._is_lazy = any(column.kind == "lazy" for column in columns.values())
 
     def __repr__(self) -> str:

@@ -90,7 +90,7 @@ class PickedColumn(_Derived):
 
 
 class SomeTargets(_Derived):
-    """These columns of a matrix y, as they are stored."""
+    """These columns of a matrix of targets or offsets, as they are stored."""
 
     def __init__(self, source: Column, positions: np.ndarray) -> None:
         super().__init__(source)
@@ -101,6 +101,13 @@ class SomeTargets(_Derived):
 
     def fingerprint(self) -> str:
         return digest([self._source.fingerprint(), hash_block(self._positions)])
+
+
+def with_some_targets(columns: dict[str, Column], positions: np.ndarray) -> dict[str, Column]:
+    """Return a data set's members, with these columns of y and the offsets that go with them."""
+    by_column = (role for role in ("y", "offset") if role in columns)
+    roles = [role for role in by_column if columns[role].shape[1:] == columns["y"].shape[1:]]
+    return columns | {role: SomeTargets(columns[role], positions) for role in roles}
 
 
 def _columns_of(positions: np.ndarray, block: Any) -> Any:

@@ -12,7 +12,7 @@ from dtrace._data.containers import polars_frames
 from dtrace._data.containers.embedded import unnested
 from dtrace._data.containers.imports import if_imported
 from dtrace._data.containers.memory import memory_column, not_understood
-from dtrace._data.containers.names import column_labels
+from dtrace._data.containers.names import check_offset_order, column_labels
 from dtrace._data.dataset import Dataset
 from dtrace._data.errors import DataError, NotNumericError
 from dtrace._data.rows import Form
@@ -24,7 +24,9 @@ MAX_FEATURES = 2**31 - 1
 #: The attribute of a data set that says how it is read. See preprocessing.py.
 PREPROCESSING = "preprocessing"
 
-_REMEMBERED_AS = {"y": "target", "task": "task"}
+_REMEMBERED_AS = {"y": "target", "task": "task", "offset": "offset"}
+_NUMERIC = ("sample_weight", "offset")
+_MATRICES = ("X", "y", "offset")
 _NAMES_BY_KIND = {"memory": "in memory", "lazy": "from Dask", "stored": "on disk"}
 
 
@@ -34,6 +36,7 @@ def as_dataset(
     sample_weight: Any = None,
     task: Any = None,
     *,
+    offset: Any = None,
     chunk_rows: int | None = None,
 ) -> Dataset:
     """Check the shapes of the arrays and cut them into chunks. Values are checked on loading.
@@ -44,22 +47,19 @@ def as_dataset(
     check_chunk_rows(chunk_rows)
     X = live_dataset(X) if is_anndata(X) else X
     base = X if isinstance(X, Dataset) else None
-    given = {"y": y, "sample_weight": sample_weight, "task": task}
+    given = {"y": y, "sample_weight": sample_weight, "task": task, "offset": offset}
     given = {name: values for name, values in given.items() if values is not None}
     if base is not None and not given and chunk_rows is None:
         return base
     if base is not None and (twice := [name for name in given if name in base._columns]):
         raise ValueError(f"{twice[0]} was given twice: {base!r} has its own.")
-    is_constant = isinstance(sample_weight, numbers.Real)
-    if is_constant:
-        del given["sample_weight"]
+    constants = {role: given.pop(role) for role in _NUMERIC if _is_number(given.get(role))}
     cells = None if base is None else base._cells
     named = {role: name for role, name in given.items() if cells and isinstance(name, str)}
     given = {role: values for role, values in given.items() if role not in named}
     columns = _as_columns({"X": X} | given) if base is None else base._columns | _as_columns(given)
-    if is_constant:
-        weights = np.broadcast_to(float(sample_weight), columns["X"].shape[:1])
-        columns["sample_weight"] = memory_column(weights, "sample_weight")
+    for role, value in constants.items():
+        columns[role] = memory_column(np.broadcast_to(float(value), columns["X"].shape[:1]), role)
     if base is None:
         return build_dataset(columns, _NAMES_BY_KIND[columns["X"].kind], chunk_rows)
     if base._id_column is not None:
@@ -107,6 +107,8 @@ def build_dataset(
     for role, column in columns.items():
         if role != "X":
             _check_companion(column, role, n_rows)
+    if "y" in columns and "offset" in columns:
+        check_offset_order(columns["offset"].names, columns["y"].names, "columns of y")
     return Dataset(columns, name, chunk_rows, attributes, form)
 
 
@@ -119,7 +121,7 @@ def _as_columns(arrays: dict[str, Any]) -> dict[str, Column]:
     if (matrix := unnested(arrays.get("X"))) is not None:
         collected["X"] = matrix
     arrays = arrays | {name: values for name, (values, _) in collected.items()}
-    labels = {name: column_labels(each) for name, each in arrays.items() if name in ("X", "y")}
+    labels = {name: column_labels(each) for name, each in arrays.items() if name in _MATRICES}
     labels |= {name: names for name, (_, names) in collected.items() if names is not None}
     arrays = {name: _unwrapped(values) for name, values in arrays.items()}
     lazy = {name: values for name, values in arrays.items() if _is_dask(values)}
@@ -141,6 +143,10 @@ def _unwrapped(values: Any) -> Any:
     if anndata is not None and isinstance(values, anndata.CSRDataset | anndata.CSCDataset):
         return values.group
     return values.data if xarray is not None and isinstance(values, xarray.DataArray) else values
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real)
 
 
 def _is_dask(values: Any) -> bool:
@@ -195,9 +201,9 @@ def _check_features(column: Column) -> None:
 
 def _check_companion(column: Column, name: str, n_rows: int) -> None:
     shape = column.shape
-    if name == "y" and (len(shape) not in (1, 2) or 0 in shape[1:]):
-        raise DataError(f"y must be a vector or a matrix with columns, but has shape {shape}.")
-    if name != "y" and len(shape) != 1:
+    if name in _MATRICES and (len(shape) not in (1, 2) or 0 in shape[1:]):
+        raise DataError(f"{name} must be a vector or a matrix with columns, but has shape {shape}.")
+    if name not in _MATRICES and len(shape) != 1:
         raise DataError(f"{name} must be a 1D array of shape ({n_rows},), but has shape {shape}.")
     if shape[0] != n_rows:
         raise DataError(
@@ -205,7 +211,7 @@ def _check_companion(column: Column, name: str, n_rows: int) -> None:
             f"{shape[0]}, so their lengths differ from row {min(n_rows, shape[0])} on.",
             min(n_rows, shape[0]),
         )
-    _check_type(column, name, must_be_numbers=name == "sample_weight")
+    _check_type(column, name, must_be_numbers=name in _NUMERIC)
 
 
 def _check_type(column: Column, name: str, *, must_be_numbers: bool) -> None:

@@ -22,6 +22,7 @@ def open_dataset(
     y: str | None = None,
     sample_weight: str | None = None,
     task: str | None = None,
+    offset: str | None = None,
     layer: str | None = None,
     normalize: float | None = None,
     log1p: bool | None = None,
@@ -42,6 +43,8 @@ def open_dataset(
     X, y, sample_weight, task : str, optional
         The path of an array within the group or, for AnnData, the name of a column of `obs`.
         By default, the members with these very names are used, if there are any.
+    offset : str, optional
+        Likewise, numbers to add to the scores. A member is used for that only if it is named here.
     layer : str, optional
         For AnnData, the matrix to use in place of X: a key of `layers` or of `obsm`, or "raw".
     normalize : float, optional
@@ -60,6 +63,7 @@ def open_dataset(
     if layer is not None and X is not None:
         raise ValueError("X and layer both name the features: give one of them.")
     wanted = {"X": X or layer, "y": y, "sample_weight": sample_weight, "task": task}
+    wanted |= {} if offset is None else {"offset": offset}
     for name, member in wanted.items():
         if not isinstance(member, str | None):
             raise TypeError(f"{name} must name an array in the store. Pass other values to fit.")
@@ -68,7 +72,7 @@ def open_dataset(
 
     def opened(one: Any) -> Dataset:
         if is_anndata(one):
-            return as_dataset(live_dataset(one, wanted["X"]), y, sample_weight, task)
+            return as_dataset(live_dataset(one, wanted["X"]), y, sample_weight, task, offset=offset)
         return _open(one, wanted, row_dimension, missing_chunks == "fill", storage_options)
 
     paths = path if isinstance(path, list | tuple) else [path]
@@ -92,7 +96,10 @@ def _open(
     if is_ours and (manifest := find_manifest(location)) is not None:
         if row_dimension or any(member not in (None, name) for name, member in wanted.items()):
             raise ValueError(f"{location} is a dtrace store, which already names its members.")
-        return open_store(location, manifest)
+        dataset = open_store(location, manifest)
+        if "offset" in wanted and not dataset._has_offsets:
+            raise ValueError(f"{location} was written without offsets.")
+        return dataset
 
     # zarr is slow to import, and dtrace's own stores are read without it.
     from dtrace._data.foreign.finding import foreign_dataset

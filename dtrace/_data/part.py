@@ -7,10 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from dtrace._data.columns import Kind, Piece
+from dtrace._data.columns import COMPANIONS, Kind, Piece
 from dtrace._data.errors import DataError
 from dtrace._data.rows import Form, Rows
-from dtrace._data.validation import as_features, as_labels, as_targets, as_weights, check_finite
+from dtrace._data.validation import (
+    as_features,
+    as_labels,
+    as_offsets,
+    as_targets,
+    as_weights,
+    check_finite,
+)
 from dtrace._data.widening import widened
 
 _BATCH_BYTES = 32 << 20
@@ -69,12 +76,13 @@ class Part:
                     errors.append(error)
         if errors:
             raise min(errors, key=lambda error: error.row or 0)
-        X, y, weight, task = map(arrays.get, ("X", "y", "sample_weight", "task"))
-        return Rows(self.start, self.count, X, y, weight, task)
+        return Rows(self.start, self.count, arrays.get("X"), *map(arrays.get, COMPANIONS))
 
     def _convert(self, name: str, block: Any) -> Any:
         if name == "sample_weight":
             return as_weights(block, self.start)
+        if name == "offset":
+            return as_offsets(block, self.start)
         if name == "y":
             return as_targets(block, self.start, self._form)
         if name != "X":

@@ -30,7 +30,8 @@ class Rows:
 
     `X` is a C-ordered array or a canonical `scipy.sparse.csr_array`, float32 or float64, and None
     where only the targets were asked for. `y` is a dense vector or matrix and `task` a vector, both
-    in the user's own labels. `weight` is float64. A reader may ask for another `Form`.
+    in the user's own labels. `weight` is float64. `offset`, which is added to the scores, is a
+    dense vector or matrix of finite floats. A reader may ask for another `Form`.
     """
 
     start: int
@@ -39,6 +40,7 @@ class Rows:
     y: Any = None
     weight: np.ndarray | None = None
     task: np.ndarray | None = None
+    offset: np.ndarray | None = None
 
     def widened(self) -> "Rows":
         """The same rows with narrow features as float32, and sparse targets dense."""
@@ -48,14 +50,21 @@ class Rows:
 
     def select(self, which: slice | np.ndarray) -> "Rows":
         """Some of the rows. After a slice, `start` still numbers them in their data set."""
-        X, y, weight, task = (
-            None if array is None else array[which]
-            for array in (self.X, self.y, self.weight, self.task)
-        )
+        arrays = [None if array is None else array[which] for array in self._arrays()]
         if isinstance(which, slice):
             kept = range(self.count)[which]
-            return Rows(self.start + kept.start, len(kept), X, y, weight, task)
-        return Rows(self.start, len(which), X, y, weight, task)
+            return Rows(self.start + kept.start, len(kept), *arrays)
+        return Rows(self.start, len(which), *arrays)
+
+    @staticmethod
+    def join(chunks: "Sequence[Rows]") -> "Rows":
+        """Consecutive chunks as one."""
+        members = zip(*(rows._arrays() for rows in chunks), strict=True)
+        arrays = [None if blocks[0] is None else stack(blocks) for blocks in members]
+        return Rows(chunks[0].start, sum(rows.count for rows in chunks), *arrays)
+
+    def _arrays(self) -> tuple[Any, ...]:
+        return self.X, self.y, self.weight, self.task, self.offset
 
 
 def as_vector(y: Any) -> np.ndarray:

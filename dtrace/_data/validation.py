@@ -149,6 +149,20 @@ def as_weights(block: Any, start: int) -> np.ndarray:
     raise DataError(f"sample_weight is negative ({weight[first]:g}) at row {row}.", row)
 
 
+def as_offsets(block: Any, start: int) -> np.ndarray:
+    """Return offsets as dense, finite floats."""
+    values = block.toarray() if sparse.issparse(block) else _unmasked(block)
+    offset = _to_floats(values, float_type(values.dtype), "offset", start)
+    try:
+        check_finite(offset, "offset", start)
+    except DataError as error:
+        if np.isneginf(offset[(error.row or 0) - start]).any():
+            remedy = "If it is the logarithm of an exposure of zero, leave that row out."
+            raise DataError(f"{error} {remedy}", error.row) from None
+        raise
+    return offset
+
+
 def compact_text(values: np.ndarray) -> np.ndarray:
     """Return an object array of str as fixed-width text, where that is small and loses nothing."""
     texts = values.ravel().tolist()

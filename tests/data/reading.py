@@ -34,7 +34,7 @@ def read_all(dataset):
             return None
         return np.concatenate([b.toarray() if sparse.issparse(b) else b for b in blocks])
 
-    return Rows(0, start, *map(joined, ("X", "y", "weight", "task")))
+    return Rows(0, start, *map(joined, ("X", "y", "weight", "task", "offset")))
 
 
 def features(n_rows=30, n_features=4, seed=0):

@@ -273,7 +273,7 @@ def test_a_change_after_opening_shows_in_the_chunk_and_to_the_witness(path):
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
-        ("zarr.json", '"version": 2', '"version": 3', "format 3.*Upgrade"),
+        ("zarr.json", '"version": 2', '"version": 4', "format 4.*Upgrade"),
         ("zarr.json", "[30, 4]", "[20, 4]", "digest is wrong"),
         ("zarr.json", "}}}", "", "not valid JSON"),
         ("X/zarr.json", "30", "31", "Array X .* has changed"),

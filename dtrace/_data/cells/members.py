@@ -27,7 +27,7 @@ class Cells(ABC):
 
     @abstractmethod
     def column(self, path: str, role: str) -> Column:
-        """Return a member, to be used as X, y, sample_weight, task or id."""
+        """Return a member, to be used as X, y, sample_weight, task, offset or id."""
 
     @abstractmethod
     def index(self, table: str) -> Column:

@@ -1,10 +1,10 @@
 """How a data set was read for training, and reading new data for that model in the same way.
 
-The settings are JSON: `layer` is a matrix of an AnnData, `target` and `task` are columns of its
-`obs`, and `normalize` and `log1p` say what is done to counts. `missing` and `kept_labels` are the
-command's --missing and --keep-label. With `shared_genes`, the data was joined from files with
-other genes, and a cell's total is over those that were kept. A data set keeps the settings that
-were given for it among its attributes, so a store that is written from it keeps them too.
+The settings are JSON: `layer` is a matrix of an AnnData, `target`, `task` and `offset` are columns
+of its `obs`, and `normalize` and `log1p` say what is done to counts. `missing` and `kept_labels`
+are the command's --missing and --keep-label. With `shared_genes`, the data was joined from files
+with other genes, and a cell's total is over those that were kept. A data set keeps the settings
+that were given for it among its attributes, so a store that is written from it keeps them too.
 """
 
 import math
@@ -64,20 +64,21 @@ def as_trained(
     sample_weight: Any = None,
     task: Any = None,
     *,
+    offset: Any = None,
     with_target: bool = False,
 ) -> Dataset:
     """Return `as_dataset` of the arrays, with the settings of training for those not given."""
     if not trained:
-        return as_dataset(X, y, sample_weight, task)
+        return as_dataset(X, y, sample_weight, task, offset=offset)
     if is_anndata(X):
         X = live_dataset(X, trained.get("layer"))
-    dataset = as_dataset(X, y, sample_weight, task)
+    dataset = as_dataset(X, y, sample_weight, task, offset=offset)
     own, cells = _settings(dataset), dataset._cells
     columns: dict[str, Column] = {}
     if cells is not None:
         if "layer" in trained and "layer" not in own:
             columns["X"] = _normalized(cells.features(trained["layer"]), own)
-        for role, key in [("task", "task"), *[("y", "target")] * with_target]:
+        for role, key in [("task", "task"), ("offset", "offset"), *[("y", "target")] * with_target]:
             if key in trained and role not in dataset._columns:
                 columns[role] = cells.annotation(trained[key], role)
     if not own.keys() & _COUNTS:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dtrace._data.containers.imports import if_imported
+from dtrace._data.errors import DataError
 
 _MOST_SHOWN = 8
 # difflib takes some 10 microseconds for each.
@@ -34,6 +35,19 @@ def column_labels(values: Any) -> np.ndarray | None:
     if not labels or not all(isinstance(label, str) for label in labels):
         return None
     return np.array([str(label) for label in labels], dtype=object)
+
+
+def check_offset_order(names: np.ndarray | None, wanted: Any, what: str) -> None:
+    """Refuse offsets whose columns, which go by their places, are named as if for other places."""
+    if names is None or wanted is None:
+        return
+    places = {str(name): at for at, name in enumerate(wanted)}
+    for at, name in enumerate(names if len(names) == len(places) else ()):
+        if places.get(name, at) != at:
+            raise DataError(
+                f"offset has {name!r} as its column {at}, but among the {what} that is number "
+                f"{places[name]}. Put its columns in their order."
+            )
 
 
 def near_matches(unseen: Iterable[Any], known: Iterable[Any], what: str = "label") -> str:

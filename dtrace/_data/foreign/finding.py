@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dtrace._data.cells.members import Cells, listed
-from dtrace._data.columns import Column
+from dtrace._data.columns import COMPANIONS, Column
 from dtrace._data.containers.memory import memory_column
 from dtrace._data.dataset import Dataset
 from dtrace._data.errors import StoreError
@@ -15,7 +15,7 @@ from dtrace._data.foreign.encodings import EncodedColumn, dimension_names, node_
 from dtrace._data.foreign.hdf5 import Hdf5Node
 from dtrace._data.foreign.nodes import is_array, locate
 from dtrace._data.inputs import as_dataset, build_dataset, cells_dataset
-from dtrace._data.store.manifest import checked_contents
+from dtrace._data.store.manifest import MEMBERS, checked_contents
 from dtrace._data.store.reader import name_columns
 
 
@@ -29,11 +29,10 @@ def foreign_dataset(
     """Return the members of a group that `wanted` names, or a lone array as X."""
     if _is_anndata(root):
         dataset = cells_dataset(_StoredCells(root, name, fills_missing), wanted["X"])
-        return as_dataset(dataset, wanted["y"], wanted["sample_weight"], wanted["task"])
+        return as_dataset(dataset, **{role: wanted.get(role) for role in COMPANIONS})
     is_ours = "dtrace" in root.attrs  # Zipped, or it would have been opened as one.
-    columns = _columns(
-        root, wanted | ({"id": None} if is_ours else {}), row_dimension, fills_missing
-    )
+    usual = dict.fromkeys(MEMBERS if is_ours else ())
+    columns = _columns(root, usual | wanted, row_dimension, fills_missing)
     if not is_ours:
         return build_dataset(columns, name)
     contents = checked_contents(root.attrs["dtrace"], locate(root))
@@ -103,7 +102,7 @@ def _columns(
         name: node_column(node, name, fills_missing=fills_missing, row_axis=_axis(node, rows))
         for name, node in nodes.items()
     }
-    for name in ("X", "y"):
+    for name in ("X", "y", "offset"):
         if root is not None and name in columns and len(columns[name].shape) == 2:
             folder = (wanted[name] or name).strip("/").rpartition("/")[0]
             dimensions = dimension_names(nodes[name])

@@ -3,7 +3,9 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-_ROLES = ("X", "y", "sample_weight", "task")
+from dtrace._data.columns import COMPANIONS
+
+_ROLES = ("X", *COMPANIONS)
 
 
 def are_batches(X: Any) -> bool:
@@ -20,7 +22,7 @@ def arguments_of(batch: Any, number: int) -> dict[str, Any]:
         if "X" not in batch or batch.keys() - set(_ROLES):
             raise ValueError(
                 f"Batch {number} has the keys {list(batch)}, but needs 'X', and may have 'y', "
-                "'sample_weight' and 'task'."
+                "'sample_weight', 'task' and 'offset'."
             )
         return dict(batch)
     # PyTorch's loaders give lists. A list of rows is told by its first item, which is no matrix.
@@ -28,5 +30,5 @@ def arguments_of(batch: Any, number: int) -> dict[str, Any]:
     if not (is_listed or isinstance(batch, tuple)):
         return {"X": batch}
     if not 1 <= len(batch) <= len(_ROLES):
-        raise ValueError(f"Batch {number} has {len(batch)} items, not (X, y, sample_weight, task).")
+        raise ValueError(f"Batch {number} has {len(batch)} items, not ({', '.join(_ROLES)}).")
     return dict(zip(_ROLES, batch, strict=False))

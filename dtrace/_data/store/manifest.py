@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from dtrace._data.columns import COMPANIONS
 from dtrace._data.errors import StoreError
 from dtrace._data.storage.location import Location
 from dtrace._data.store.chunks import TEXT, ChunkedArray
 
 #: Format 2 added features narrower than float32, NaN in a matrix of targets, and target names.
-FORMAT_VERSION = 2
+#: Format 3 added offsets. A store without them is still format 2, which earlier releases read.
+FORMAT_VERSION, _WITHOUT_OFFSETS = 3, 2
 ROOT = "zarr.json"
-MEMBERS = ("X", "y", "sample_weight", "task", "id")
+MEMBERS = ("X", *COMPANIONS, "id")
 
 Manifest = dict[str, Any]
 
@@ -30,7 +32,9 @@ def group_document(attributes: dict[str, Any]) -> bytes:
 
 def root_document(contents: Manifest | None) -> bytes:
     """Return the root of a complete store, or with None, of one that is being written."""
-    manifest: Manifest = {"version": FORMAT_VERSION, "complete": contents is not None}
+    has_offsets = contents is not None and "offset" in contents["members"]
+    version = FORMAT_VERSION if has_offsets else _WITHOUT_OFFSETS
+    manifest: Manifest = {"version": version, "complete": contents is not None}
     if contents is not None:
         contents = json.loads(json.dumps(contents))  # As a reader will see it: keys become text.
         manifest |= {"digest": digest(contents), "contents": contents}

@@ -1,4 +1,4 @@
-"""Write one member of a store (X, y, the weights or the tasks), a block of rows at a time."""
+"""Write one member of a store (X, y, the weights and so on), a block of rows at a time."""
 
 import math
 from typing import Any

@@ -37,8 +37,8 @@ def open_store(location: Location, manifest: Manifest) -> Dataset:
 
 
 def name_columns(columns: dict[str, Column], contents: Manifest) -> None:
-    for name, key in (("X", "feature_names"), ("y", "target_names")):
-        if contents.get(key) is not None:  # Format 1 has no target names.
+    for name, key in (("X", "feature_names"), ("y", "target_names"), ("offset", "offset_names")):
+        if contents.get(key) is not None:
             columns[name].names = np.array(contents[key], dtype=object)
 
 

@@ -38,6 +38,7 @@ def write_dataset(
     task: Any = None,
     chunk_rows: int | None = None,
     *,
+    offset: Any = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Dataset:
@@ -50,21 +51,23 @@ def write_dataset(
     X : array, sparse matrix, data frame, zarr array, Dask collection, Dataset or iterator
         Sparse features stay sparse, dense float16 and 8-bit ones keep their width, and a data
         frame's column names are kept. An iterator or a data loader gives batches: each is X, or a
-        tuple or dict of X, y, sample_weight and task.
+        tuple or dict of X, y, sample_weight, task and offset.
     y : vector of labels or numbers, or a matrix, optional
         A matrix may have NaN for entries that were not measured.
     sample_weight, task : vector, optional
     chunk_rows : int, optional
         Rows in a chunk. By default, as many as take 8 MiB, or fewer for a small data set.
+    offset : vector or matrix, optional
+        Numbers to add to the scores: one for each row, or for each row and column.
     overwrite : bool
         Replace an existing dtrace store, once the new one is whole. Nothing else is ever replaced.
     storage_options : dict, optional
         Passed to fsspec. They are not saved.
     """
     if not are_batches(X):
-        source = as_dataset(X, y, sample_weight, task)
+        source = as_dataset(X, y, sample_weight, task, offset=offset)
         batches, attributes = [source], source._attributes
-    elif y is None and sample_weight is None and task is None:
+    elif all(each is None for each in (y, sample_weight, task, offset)):
         batches, attributes = X, None
     else:
         raise TypeError("X gives batches, so each must bring the rest, as in the tuple (X, y).")
@@ -108,6 +111,7 @@ class DatasetWriter:
         self._chunk_rows = None if chunk_rows is None else int(chunk_rows)
         self._destination: Destination | None = None
         self._has_failed = False
+        self._offset_names: np.ndarray | None = None
         self._layout: dict[str, str] = {}
         self._sparse: set[str] = set()
         self._trial: list[dict[str, Any]] = []
@@ -137,7 +141,14 @@ class DatasetWriter:
             destination.commit(contents)
 
     def append(
-        self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None, *, ids: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        task: Any = None,
+        *,
+        offset: Any = None,
+        ids: Any = None,
     ) -> None:
         """Add rows, given as to `fit`, and optionally an identifier for each, as numbers or text.
 
@@ -145,14 +156,18 @@ class DatasetWriter:
         """
         self._opened()
         try:
-            if _is_empty(X) and all(v is None or _is_empty(v) for v in (y, sample_weight, task)):
+            others = (y, sample_weight, task, offset)
+            if _is_empty(X) and all(each is None or _is_empty(each) for each in others):
                 return
-            source = as_dataset(X, y, sample_weight, task)
+            source = as_dataset(X, y, sample_weight, task, offset=offset)
             if ids is not None:
                 columns = source._columns | {"id": memory_column(ids, "id")}
                 source = build_dataset(columns, source._name)
             self.feature_names = self._agreed("X", self.feature_names, source.feature_names)
             self.target_names = self._agreed("y", self.target_names, source._target_names)
+            if source._has_offsets:
+                names = source._columns["offset"].names
+                self._offset_names = self._agreed("offset", self._offset_names, names)
             # Whether a matrix of targets may have gaps is for the fit to say.
             source = source._read_as(
                 narrow_features=True,
@@ -160,7 +175,8 @@ class DatasetWriter:
                 missing_targets=bool(source._target_shape),
             )
             if self.n_rows == 0:
-                self._sparse = {name for name, each in source._columns.items() if each.is_sparse}
+                members = source._columns.keys() & {"X", "y"}
+                self._sparse = {name for name in members if source._columns[name].is_sparse}
             first_row = self.n_rows
             for rows in load_in_order(source._parts, first_row):
                 self._add(rows, source._ids(rows.start - first_row, rows.count))
@@ -186,7 +202,9 @@ class DatasetWriter:
         return known
 
     def _add(self, rows: Rows, ids: np.ndarray | None) -> None:
-        arrays = zip(MEMBERS, (rows.X, rows.y, rows.weight, rows.task, ids), strict=True)
+        arrays = zip(
+            MEMBERS, (rows.X, rows.y, rows.weight, rows.task, rows.offset, ids), strict=True
+        )
         blocks = {name: block for name, block in arrays if block is not None}
         layout = {name: self._describe(name, block) for name, block in blocks.items()}
         self._layout = self._layout or layout
@@ -252,7 +270,8 @@ class DatasetWriter:
         if names is not None and len(names) != width:
             raise DataError(f"There are {len(names)} feature names for {width} features.")
         targets = None if self.target_names is None else [str(each) for each in self.target_names]
-        return {
+        offsets = {} if self._offset_names is None else {"offset_names": list(self._offset_names)}
+        return offsets | {
             "members": members,
             "feature_names": names,
             "target_names": targets,

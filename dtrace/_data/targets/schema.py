@@ -7,7 +7,8 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
-from dtrace._data.containers.names import near_matches
+from dtrace._data.containers.names import check_offset_order, near_matches
+from dtrace._data.errors import DataError
 from dtrace._data.rows import Rows, as_vector, bytes_of, stack
 
 #: The form of the answers, which several families may share: one class a row, a 0/1 column a
@@ -21,7 +22,8 @@ class Examples:
 
     `index` numbers the rows in their data set. `roles` has a column for each cross-validation
     split. `weighted` is False if all weights are known to be 1. X and a matrix y keep the `Form`
-    in which they were read, so either may be a CSR array.
+    in which they were read, so either may be a CSR array. `offset` is as `Schema.encode_offset`
+    gives it.
     """
 
     X: Any
@@ -31,26 +33,28 @@ class Examples:
     index: np.ndarray
     roles: np.ndarray
     weighted: bool
+    offset: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __getitem__(self, which: slice | np.ndarray) -> "Examples":
-        X, y, task, weight, index, roles = (array[which] for array in self._arrays())
-        return Examples(X, y, task, weight, index, roles, self.weighted)
+        arrays = {name: array[which] for name, array in self._arrays().items()}
+        return Examples(**arrays, weighted=self.weighted)
 
     @property
     def nbytes(self) -> int:
-        return sum(map(bytes_of, self._arrays()))
+        return sum(map(bytes_of, self._arrays().values()))
 
     @staticmethod
     def join(parts: "list[Examples]") -> "Examples":
-        arrays = zip(*(part._arrays() for part in parts), strict=True)
-        X, y, task, weight, index, roles = map(stack, arrays)
-        return Examples(X, y, task, weight, index, roles, any(part.weighted for part in parts))
+        names = parts[0]._arrays()
+        arrays = {name: stack([getattr(part, name) for part in parts]) for name in names}
+        return Examples(**arrays, weighted=any(part.weighted for part in parts))
 
-    def _arrays(self) -> list[Any]:
-        return [getattr(self, field.name) for field in fields(self) if field.name != "weighted"]
+    def _arrays(self) -> dict[str, Any]:
+        members = vars(self).items()
+        return {name: each for name, each in members if name != "weighted" and each is not None}
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,45 @@ class Schema:
             column = np.minimum(column, self.offsets[task + 1] - 1)
             y = (column - self.offsets[task]).astype(np.int32)
         return y, task
+
+    def check_offset(self, shape: tuple[int, ...], names: np.ndarray | None = None) -> None:
+        """Refuse offsets of this shape, or with these names of columns, if they do not fit."""
+        if shape[1:] not in ((), (1,), (self.width,)):
+            column = {"classes": "class", "labels": "label", "numbers": "output"}[self.kind]
+            raise DataError(
+                f"offset has {shape[1]} columns. It needs one number for each row, or one for "
+                f"each row and {column}, of which the model has {self.width}."
+            )
+        check_offset_order(names, self.classes, "sorted classes")
+
+    def score_offset(self, rows: Rows) -> np.ndarray | None:
+        """What to add to the scores: a column for each class, label or output, or one for all.
+
+        With two classes, a single number is added to the log odds of the second.
+        """
+        if rows.offset is None:
+            return None
+        self.check_offset(rows.offset.shape)
+        offset = rows.offset.reshape(rows.count, -1)
+        if self.classes is not None and (self.width, offset.shape[1]) == (2, 1):
+            return np.hstack([np.zeros_like(offset), offset])
+        return offset
+
+    def encode_offset(self, rows: Rows, task: np.ndarray) -> np.ndarray | None:
+        """`score_offset`, with the columns of each row's own task first, given the task codes.
+
+        Rows of no weight get zeros, since their weight would not cancel an overflow.
+        """
+        if (offset := self.score_offset(rows)) is None:
+            return None
+        if self.pairs is not None and offset.shape[1] > 1:
+            columns = self.offsets[task][:, None] + np.arange(np.diff(self.offsets).max())
+            classes = self.pairs.take(columns, mode="clip") % self.width
+            is_own = columns < self.offsets[task + 1][:, None]
+            offset = np.take_along_axis(offset, classes, axis=1) * is_own
+        if rows.weight is not None and not rows.weight.all():
+            offset = offset * (rows.weight > 0)[:, None]
+        return offset
 
 
 def _as_matrix(y: Any) -> Any:
