@@ -29,7 +29,8 @@ def foreign_dataset(
     """Return the members of a group that `wanted` names, or a lone array as X."""
     if _is_anndata(root):
         dataset = cells_dataset(_StoredCells(root, name, fills_missing), wanted["X"])
-        return as_dataset(dataset, **{role: wanted.get(role) for role in COMPANIONS})
+        y, weight, task, offset = map(wanted.get, COMPANIONS)
+        return as_dataset(dataset, y, weight, task, offset=offset)
     is_ours = "dtrace" in root.attrs  # Zipped, or it would have been opened as one.
     usual = dict.fromkeys(MEMBERS if is_ours else ())
     columns = _columns(root, usual | wanted, row_dimension, fills_missing)
