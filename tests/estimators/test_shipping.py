@@ -7,12 +7,10 @@ import tracemalloc
 
 import dask.array as da
 import numpy as np
-import onnxruntime
 import pandas as pd
 import pytest
 import scipy.sparse
 from scipy.special import softmax
-from skl2onnx import to_onnx
 
 import dtrace
 from benchmarks.prediction import make_model, make_rows
@@ -141,15 +139,25 @@ sys.exit("distributed" in sys.modules)
 
 @pytest.mark.parametrize("penalty", ["trace", "l1"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_scikit_learn_and_onnx_predict_the_same(kind, penalty):
+def test_scikit_learn_predicts_the_same(kind, penalty):
     case, model = fitted(kind, penalty=penalty)
     pickled = pickle.dumps(model.to_sklearn())
     assert b"dtrace" not in pickled
-    plain, X = pickle.loads(pickled), case.X.astype(np.float32)
+    plain = pickle.loads(pickled)
     for method in ("predict", "predict_proba", "decision_function"):
         if hasattr(model, method):
             assert_same(getattr(plain, method)(case.X), getattr(model, method)(case.X))
 
+
+@pytest.mark.onnx
+@pytest.mark.parametrize("penalty", ["trace", "l1"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_onnx_predicts_the_same(kind, penalty):
+    import onnxruntime
+    from skl2onnx import to_onnx
+
+    case, model = fitted(kind, penalty=penalty)
+    plain, X = model.to_sklearn(), case.X.astype(np.float32)
     options = None if case.loss == "squared" else {"zipmap": False}
     exported = to_onnx(plain, X[:1], options=options).SerializeToString()
     outputs = onnxruntime.InferenceSession(exported).run(None, {"X": X})
