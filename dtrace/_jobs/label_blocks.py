@@ -28,8 +28,9 @@ from dtrace._models.fit import Fit, TrainingSummary
 from dtrace._models.predictor import Predictor
 from dtrace._models.targets import has_labels
 from dtrace._solvers import Record, Result
-from dtrace.penalties import Penalty, _registry
+from dtrace.penalties import Penalty, Weighted, _registry
 from dtrace.penalties._inspection import capabilities_of
+from dtrace.penalties._weighted import unweighted
 
 T = TypeVar("T")
 # A sweep of sparse rows is quickest while its W stays in the processor's cache. Dense rows need
@@ -185,7 +186,9 @@ class LabelBlocks:
         if self._is_shared:
             own["client"] = "threads"
         rows = self._gather() if self._is_shared else training.dataset
-        return _Job(training.parameters | own, training.family, self._penalty, rows)
+        # Gathered rows have no feature names.
+        penalty = Weighted(unweighted(self._penalty), training.factors(self._penalty))
+        return _Job(training.parameters | own, training.family, penalty, rows)
 
     def _gather(self) -> Rows:
         chunks = self._training.engine.map_reduce(list, operator.add, name="rows")

@@ -16,6 +16,7 @@ from dtrace.penalties import Penalty
 from dtrace.penalties._capabilities import Capabilities
 from dtrace.penalties._common import CommonPlus
 from dtrace.penalties._inspection import capabilities_of
+from dtrace.penalties._weighted import unweighted
 
 DataRisk = EmpiricalRisk | GramRisk
 # At the default alpha_ratio, a gauge leaves this share of the gradient at W = 0.
@@ -100,7 +101,7 @@ class Objective:
         if capabilities.given_covariance is None:
             return capabilities
         assert isinstance(self.risk, GramRisk)
-        return capabilities.given_covariance(self.risk.matrix)
+        return capabilities.given_covariance((self.risk.unweighted or self.risk).matrix)
 
     def _gradient_scale(self, alphas: Sequence[float]) -> float:
         """About how large G is at the last optimum. Under a gauge its dual norm is alpha."""
@@ -119,6 +120,7 @@ class Objective:
 
 def placed(penalty: Penalty, plan: Plan) -> Penalty:
     """A penalty about tasks must know which of W's columns stand for the same thing."""
+    penalty = unweighted(penalty)
     if not isinstance(penalty, CommonPlus):
         return penalty
     if plan.family.couples_columns and plan.schema.tasks is None:

@@ -27,6 +27,7 @@ from dtrace._solvers import (
 )
 from dtrace.penalties import Penalty
 from dtrace.penalties._inspection import capabilities_of, check
+from dtrace.penalties._weighted import factors_of
 
 T = TypeVar("T")
 # Products with a W of this many entries take long enough to share among the driver's threads.
@@ -95,6 +96,7 @@ class Training:
         )
         route.equip(self.source)
         for penalty in self._penalties:
+            self.factors(penalty)
             check(placed(penalty, plan), self.source.shape)
             route.choose(parameters["solver"], self._setting(penalty, self.source.by_task))
         self.source.journal = self.open_checkpoint(job)
@@ -138,8 +140,11 @@ class Training:
 
     def objective(self, penalty: Penalty, risk: DataRisk | None = None) -> Objective:
         """The penalty on a risk from `source`, which by default is over all rows."""
-        risk = risk or self.source.risk()
+        risk = self.source.reweighted(risk or self.source.risk(), self.factors(penalty))
         return Objective(risk, penalty, self.plan, self._unit(risk), self.source.column_name)
+
+    def factors(self, penalty: Penalty) -> np.ndarray:
+        return factors_of(penalty, self.dataset.n_features, self.dataset.feature_names)
 
     def route(self, objective: Objective, solver: str | None = None) -> route.Route:
         by_task = getattr(objective.risk, "task_hessians", None) is not None

@@ -40,6 +40,10 @@ CANCELLATION = 50
 
 
 class EmpiricalRisk(Risk):
+    #: With penalty factors, the risk without them. The source sets both.
+    unweighted: "EmpiricalRisk | None" = None
+    with_factors: Callable[[np.ndarray], "EmpiricalRisk"]
+
     def __init__(
         self,
         loss: Loss,

@@ -20,6 +20,12 @@ class Frame:
     mean: np.ndarray
     scale: np.ndarray | None = None
 
+    def reweighted(self, factors: np.ndarray | None) -> "Frame":
+        """The frame whose W is diag(`factors`) times this one's."""
+        if factors is None:
+            return self
+        return Frame(self.mean, factors if self.scale is None else factors * self.scale)
+
     def to_raw(
         self, W: Matrix, b: np.ndarray, dtype: type = np.float64
     ) -> tuple[Matrix, np.ndarray]:

@@ -1,7 +1,7 @@
 """The squared loss from the Gram matrix, which one pass gives and nothing later needs to reread."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -169,7 +169,18 @@ class _Sums:
 class GramRisk(QuadraticRisk):
     """phi(W) = (variance - 2 <cross, W> + <W, C W>) / 2, with the exact covariance C."""
 
-    def __init__(self, gram: Gram, *, fit_intercept: bool, standardize: bool) -> None:
+    #: With penalty factors, the risk without them. The source sets both.
+    unweighted: "GramRisk | None" = None
+    with_factors: Callable[[np.ndarray], "GramRisk"]
+
+    def __init__(
+        self,
+        gram: Gram,
+        factors: np.ndarray | None = None,
+        *,
+        fit_intercept: bool,
+        standardize: bool,
+    ) -> None:
         """`gram` is about the weighted mean."""
         self.columns = self.row_columns = Columns(
             gram.x0, np.maximum(gram.xx.diagonal(), 0) / gram.weight
@@ -178,7 +189,7 @@ class GramRisk(QuadraticRisk):
         scale = self.columns.spread if standardize else None
         if not fit_intercept:
             gram = gram.about(np.zeros_like(gram.x0), np.zeros_like(gram.y0))
-        self.frame = Frame(gram.x0, scale)
+        self.frame = Frame(gram.x0, scale).reweighted(factors)
         self.shape = gram.xy.shape[0], gram.xy.shape[1]
         self.matrix = self.frame.unscale(self.frame.unscale(gram.xx).T) / gram.weight
         self._cross = self.frame.unscale(gram.xy) / gram.weight

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakSet, WeakValueDictionary
 
 import numpy as np
 import scipy.sparse
@@ -94,6 +94,7 @@ class RiskSource:
         self.engine.prepare(self.encoding)
         self._sketches: WeakSet[Sketch] = WeakSet()
         self._duals: WeakSet[Duals] = WeakSet()
+        self._reweighted: WeakValueDictionary[tuple[int, bytes], Any] = WeakValueDictionary()
         if self._compiling_pays:
             self.loss = self.loss.compiled()
 
@@ -137,7 +138,27 @@ class RiskSource:
             gram = Gram.total(parts)
             self._require_range(Columns(gram.x0, np.abs(gram.xx.diagonal()) / gram.weight))
             _require_target_range(np.abs(gram.y0).max() + np.sqrt(abs(gram.yy) / gram.weight))
-        return GramRisk(gram, fit_intercept=self.fit_intercept, standardize=self.standardize)
+        build = partial(
+            GramRisk, gram, fit_intercept=self.fit_intercept, standardize=self.standardize
+        )
+        risk = build()
+        risk.with_factors = build
+        return risk
+
+    def reweighted(
+        self, risk: EmpiricalRisk | GramRisk, factors: np.ndarray
+    ) -> EmpiricalRisk | GramRisk:
+        """The risk of the same rows as a function of diag(`factors`) W. It costs no pass.
+
+        While one is in use it is given again, so that its sketch and dual variables are shared.
+        """
+        plain: Any = risk.unweighted or risk
+        if (factors == 1).all():
+            return plain
+        if (found := self._reweighted.get(key := (id(plain), factors.tobytes()))) is None:
+            found = self._reweighted[key] = plain.with_factors(factors)
+            found.unweighted = plain
+        return found
 
     def column_name(self, column: int) -> str:
         names = self.dataset.feature_names
@@ -191,37 +212,47 @@ class RiskSource:
             if not self.loss.bounded:
                 _require_target_range(moments.target_size)
         scale = row_columns.spread if self.standardize else None
-        frame = Frame(mean if self.fit_intercept else np.zeros(d), scale)
-        variance = columns.variance + (mean - frame.mean) ** 2
+        plain = Frame(mean if self.fit_intercept else np.zeros(d), scale)
+        variance = columns.variance + (mean - plain.mean) ** 2
         # Small residuals of large targets need all the digits there are.
         single = self.dataset.dtype == np.float32 and self.loss.bounded
         single = single and _within_single(columns.sizes)
-        risk = EmpiricalRisk(
-            self.loss,
-            replace(sweep, journal=self.journal),
-            moments,
-            offsets,
-            frame,
-            fit_intercept=self.fit_intercept,
-            dtype=np.float32 if single else np.float64,
-            sparse=scipy.sparse.issparse(pool.X),
-            covariance=lambda: estimate_covariance(
-                sampler.draw(pool, min(largest, max(COVARIANCE_ROWS, 8 * d))),
+
+        def build(factors: np.ndarray | None) -> EmpiricalRisk:
+            frame = plain.reweighted(factors)
+            risk = EmpiricalRisk(
+                self.loss,
+                replace(sweep, journal=self.journal),
+                moments,
+                offsets,
                 frame,
-                variance,
-                np.float32 if single else np.float64,
-            ),
-        )
-        risk.row_columns = row_columns
-        if self.by_task and tasks.are_even(scaled := variance / (1 if scale is None else scale**2)):
-            arguments = sweep, frame, scaled, len(offsets) - 1, self.fit_intercept
-            risk.task_hessians = tasks.TaskHessians(*arguments)
-        if self.sketched:
-            risk.sketcher = Sketcher(risk, sweep, pool, sampler, self.sample_memory, self._sketches)
-        risk.duals = Duals(risk, sweep, self.seed, self._duals)
-        if self._guess_rows:
-            sample = Sample(sampler, self._guess_rows, d, split)
-            risk.sample = partial(sample_risk, risk, sweep, sample, pool)
+                fit_intercept=self.fit_intercept,
+                dtype=np.float32 if single else np.float64,
+                sparse=scipy.sparse.issparse(pool.X),
+                covariance=lambda: estimate_covariance(
+                    sampler.draw(pool, min(largest, max(COVARIANCE_ROWS, 8 * d))),
+                    frame,
+                    variance,
+                    np.float32 if single else np.float64,
+                ),
+            )
+            risk.row_columns = row_columns
+            scaled = variance / (1 if frame.scale is None else frame.scale**2)
+            if self.by_task and tasks.are_even(scaled):
+                arguments = sweep, frame, scaled, len(offsets) - 1, self.fit_intercept
+                risk.task_hessians = tasks.TaskHessians(*arguments)
+            if self.sketched:
+                risk.sketcher = Sketcher(
+                    risk, sweep, pool, sampler, self.sample_memory, self._sketches
+                )
+            risk.duals = Duals(risk, sweep, self.seed, self._duals)
+            if self._guess_rows:
+                sample = Sample(sampler, self._guess_rows, d, split)
+                risk.sample = partial(sample_risk, risk, sweep, sample, pool)
+            return risk
+
+        risk = build(None)
+        risk.with_factors = build
         return risk
 
     @property

@@ -12,6 +12,7 @@ from dtrace.penalties._sparse_trace import SparseTrace
 from dtrace.penalties._trace import Trace
 from dtrace.penalties._trace_lasso import TraceLasso
 from dtrace.penalties._trace_plus_ridge import TracePlusRidge
+from dtrace.penalties._weighted import Weighted
 
 __all__ = [
     "L1",
@@ -28,4 +29,5 @@ __all__ = [
     "Trace",
     "TraceLasso",
     "TracePlusRidge",
+    "Weighted",
 ]

@@ -9,6 +9,7 @@ from dtrace._linalg import inner
 from dtrace.penalties._base import Penalty, checked_atom
 from dtrace.penalties._capabilities import Atoms, Capabilities, with_value
 from dtrace.penalties._consistency import contradiction
+from dtrace.penalties._weighted import unweighted
 
 _MATHEMATICS = ("oracle", "dual_norm", "value", "prox", "conjugate")
 # Halvings that find the edge of a conjugate's domain to the last digit.
@@ -17,6 +18,7 @@ _BISECTIONS = 52
 
 def capabilities_of(penalty: Penalty) -> Capabilities:
     """A built-in's shortcuts assume its own mathematics, so overriding any of it gives them up."""
+    penalty = unweighted(penalty)
     own, inherited = _methods(penalty)
     if not own and (declared := penalty._capabilities()) is not None:
         return declared
