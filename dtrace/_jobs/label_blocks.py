@@ -27,6 +27,7 @@ from dtrace._losses import Family, Prior
 from dtrace._models.fit import Fit, TrainingSummary
 from dtrace._models.predictor import Predictor
 from dtrace._models.targets import has_labels
+from dtrace._risks.passes.deadline import Deadline
 from dtrace._solvers import Record, Result
 from dtrace.penalties import Penalty, Weighted, _registry
 from dtrace.penalties._inspection import capabilities_of
@@ -63,11 +64,12 @@ class _Job:
     family: Family
     penalty: Penalty
     rows: Dataset | Rows
+    deadline: Deadline
 
     def __call__(self, work: Callable[..., T], item: tuple[Any, ...]) -> T:
         columns, *details = item
         settings = self.parameters, self.family, self._dataset(columns), [self.penalty]
-        with Training(*settings) as training:
+        with Training(*settings, deadline=self.deadline) as training:
             training.begin({})
             return work(training, training.objective(self.penalty), *details)
 
@@ -167,10 +169,20 @@ class LabelBlocks:
             else:
                 begin = start and (dense(start.W)[:, columns], start.b[columns])
                 items.append((columns, alphas, begin))
-        for (columns, *_), block in zip(items, self._map(_fit, items), strict=True):
-            if checkpoint and all(point["reason"] != "max_passes" for point in block["path"]):
+        for (columns, *_), block in zip(items, self._fit_all(items), strict=True):
+            reasons = {point["reason"] for point in block["path"]}
+            if checkpoint and reasons.isdisjoint({"max_passes", "max_time"}):
                 checkpoint.keep_piece(_name(columns), block)
             yield columns, block
+
+    def _fit_all(self, items: list[tuple[Any, ...]]) -> Iterator[Any]:
+        """Workers learn of an interruption only when they are sent the remaining blocks anew."""
+        training, done = self._training, 0
+        for done, block in enumerate(self._map(_fit, items), start=1):  # noqa: B007
+            yield block
+            if training.engine.is_cluster and training.deadline.is_interrupted:
+                break
+        yield from self._map(_fit, items[done:])
 
     def _map(self, work: Callable[..., T], items: list[tuple[Any, ...]]) -> Iterator[T]:
         if not (items and self._is_shared):
@@ -188,7 +200,7 @@ class LabelBlocks:
         rows = self._gather() if self._is_shared else training.dataset
         # Gathered rows have no feature names.
         penalty = Weighted(unweighted(self._penalty), training.factors(self._penalty))
-        return _Job(training.parameters | own, training.family, penalty, rows)
+        return _Job(training.parameters | own, training.family, penalty, rows, training.deadline)
 
     def _gather(self) -> Rows:
         chunks = self._training.engine.map_reduce(list, operator.add, name="rows")
@@ -221,7 +233,7 @@ class LabelBlocks:
         record = self._record(points, int(min(W.any(axis=0).sum(), W.any(axis=1).sum())))
         if self._training.observer is not None:
             self._training.observer(record, model)
-        worst = max(points, key=lambda point: point["gap"])
+        worst = max(points, key=lambda point: (point["reason"] == "max_time", point["gap"]))
         solvers = [point["solver"] for point in points]
         return Result(
             **vars(record),

@@ -19,6 +19,7 @@ from dtrace._jobs.objective import DataRisk, Objective, placed
 from dtrace._losses import Family
 from dtrace._models.fit import TrainingSummary
 from dtrace._risks import EmpiricalRisk, Meter, RiskSource
+from dtrace._risks.passes.deadline import Deadline
 from dtrace._risks.passes.measured import Census, MeasuredEncoding
 from dtrace._risks.passes.sharing import together
 from dtrace._risks.passes.sweeps import EngineSweep
@@ -44,9 +45,11 @@ class Training:
         dataset: Dataset,
         penalties: Sequence[Penalty],
         observer: Observer | None = None,
+        deadline: Deadline | None = None,
     ) -> None:
         self.parameters, self.family, self.dataset = parameters, family, dataset
-        self.meter = Meter()
+        self.deadline = deadline or Deadline(parameters.get("max_time"))
+        self.meter = Meter(deadline=self.deadline)
         #: The likely cause, if a fit has fallen short and a column is to blame.
         self.rounding_advice: str | None = None
         self._penalties, self.observer = penalties, observer

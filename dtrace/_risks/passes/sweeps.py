@@ -15,6 +15,7 @@ from dtrace._engine import Engine, Process, local_map, local_threads
 from dtrace._losses import Family
 from dtrace._risks.base import OutOfPasses
 from dtrace._risks.passes.blocks import Block, cut
+from dtrace._risks.passes.deadline import Deadline
 
 #: Sums something over blocks. It is a partial of a module-level function, so that it can travel.
 Mapper = Callable[[Iterable[Block]], Any]
@@ -40,15 +41,22 @@ class Journal(Protocol):
 
 @dataclass
 class Meter:
-    """The passes and rounds of a whole job, and the count at which passes are refused."""
+    """The passes and rounds of a whole job, and the count at which passes are refused.
+
+    While there is such a `limit`, they are also refused after the `deadline`.
+    """
 
     passes: int = 0
     rounds: int = 0
     limit: float = np.inf
+    deadline: Deadline = field(default_factory=Deadline)
+
+    def allow_pass(self) -> None:
+        if self.passes >= self.limit or (self.limit < np.inf and self.deadline.is_up()):
+            raise OutOfPasses
 
     def count_pass(self) -> None:
-        if self.passes >= self.limit:
-            raise OutOfPasses
+        self.allow_pass()
         self.passes += 1
 
 
