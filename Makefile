@@ -1,15 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The `onnx` extra holds scikit-learn back, so its tests have an environment of their own.
+ONNX := $(VENV)-onnx
+ONNX_PYTHON ?= $(BIN)/python
+# One BLAS thread a process, since the tests run side by side.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint
+.PHONY: demo test test-onnx lint
 
 demo: $(VENV)/.demo
 	$(BIN)/dtrace-learn demo
 
-# One BLAS thread a process, since the tests run side by side.
-test: lint
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+test: lint test-onnx
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist loadfile
+
+test-onnx: $(ONNX)/.test
+	$(ONE_THREAD) $(ONNX)/bin/pytest -q -m onnx tests/estimators/test_shipping.py tests/manual
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -27,7 +34,13 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/uv
 	touch $@
 
 $(VENV)/.test: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[test,lint]"
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[test,lint,docs]" \
+		--upgrade-package scikit-learn
+	touch $@
+
+$(ONNX)/.test: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv venv --quiet --allow-existing --python $(ONNX_PYTHON) $(ONNX)
+	$(BIN)/uv pip install --quiet --python $(ONNX)/bin/python --editable ".[test,onnx]"
 	touch $@
 
 # Without cached bytecode, every worker process that a test starts would compile its libraries.

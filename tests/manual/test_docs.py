@@ -80,12 +80,23 @@ def logging_restored():
         logger.setLevel(level)
 
 
-@pytest.mark.parametrize("page", [page for page in MANUAL if steps(page)], ids=name)
-def test_the_page_runs(page, tmp_path, monkeypatch, logging_restored):
+def runs():
+    """Each page without its blocks that need the `onnx` extra, and if it has any, again whole."""
+    for page in MANUAL:
+        whole = steps(page)
+        plain = [step for step in whole if "skl2onnx" not in step]
+        if plain:
+            yield pytest.param(page, plain, id=name(page))
+        if plain != whole:
+            yield pytest.param(page, whole, id=f"{name(page)}+onnx", marks=pytest.mark.onnx)
+
+
+@pytest.mark.parametrize(("page", "blocks"), list(runs()))
+def test_the_page_runs(page, blocks, tmp_path, monkeypatch, logging_restored):
     monkeypatch.chdir(tmp_path)
     script = ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", script)
-    for step in steps(page):
+    for step in blocks:
         if isinstance(step, str):
             exec(compile(step, page, "exec"), vars(script))
         else:
