@@ -3,6 +3,8 @@
 `state.npz` holds what the job is, the results of its finished stages, and the solver loop's state
 at the top of its latest step. A step may take many passes, so their answers are kept too, one file
 each. A resumed step asks the same questions again and gets those answers without reading the data.
+
+What a job does once it has been cut short by its deadline is makeshift, so none of that is saved.
 """
 
 import dataclasses
@@ -92,7 +94,8 @@ class Checkpoint:
 
     def reached(self, stage: str, progress: Progress) -> None:
         passed = self._meter.passes > self._saved_at or self._written > 0 or stage != self._stage
-        if progress is not self._progress and (passed or time.monotonic() > self._due):
+        is_due = time.monotonic() > self._due or not self._meter.deadline.seconds_left
+        if progress is not self._progress and (passed or is_due):
             self._save(stage, progress)
 
     def recall(self, request: object) -> Any | None:
@@ -107,6 +110,8 @@ class Checkpoint:
         return None
 
     def note(self, request: object, answer: Any) -> None:
+        if self._meter.deadline.has_struck:
+            return
         entry = {"key": _fingerprint(request), "answer": answer, "spent": self._spent()}
         self._lock.check()
         archive.write(self._file(self._entry(self._written)), KIND, VERSION, entry)
@@ -153,6 +158,8 @@ class Checkpoint:
             self._waiting.clear()
 
     def _save(self, stage: str, progress: Any) -> None:
+        if self._meter.deadline.has_struck and self._generation:
+            return
         state = {
             "job": self._job,
             "finished": self._finished,

@@ -23,6 +23,7 @@ _NOT_PART_OF_THE_JOB = {
     "checkpoint",
     "client",
     "max_passes",
+    "max_time",
     "random_state",
     "verbose",
     "warm_start",

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-Reason = Literal["converged", "max_passes", "stalled"]
+Reason = Literal["converged", "max_passes", "max_time", "stalled"]
 Certificate = Literal["exact", "iterative", "heuristic"]
 
 
@@ -29,8 +29,9 @@ class Result:
         The mean loss plus alpha times the penalty.
     gap : float
         An upper bound on (objective - optimum) / objective.
-    reason : {"converged", "max_passes", "stalled"}
+    reason : {"converged", "max_passes", "max_time", "stalled"}
         Why the solver stopped. "stalled" means that it could make no more progress.
+        "max_time" means that the fit, or the search before it, ran out of time or was interrupted.
     certificate : {"exact", "iterative", "heuristic"}
         What the gap rests on: the gradient's dual norm itself, a Lanczos estimate of it (for wide
         models), or an oracle that may miss the best atom, in which case the gap is no bound.

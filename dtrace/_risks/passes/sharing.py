@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from dtrace._risks.base import OutOfPasses
 from dtrace._risks.passes.blocks import Block
 from dtrace._risks.passes.sweeps import EngineSweep, Mapper, Sweep, add, for_arithmetic
 
@@ -77,8 +76,7 @@ class SharedSweep(EngineSweep):
         if (coroutine := _running.get()) is None:
             return super().__call__(mapper, name)
         limit = self.meter.limit  # Each fit has its own.
-        if self.meter.passes >= limit:
-            raise OutOfPasses
+        self.meter.allow_pass()
         self.meter.limit = np.inf
         answer = coroutine.ask(_Request(mapper, self.split))
         self.meter.limit = limit
