@@ -157,10 +157,10 @@ def locate(node: Any) -> Location:
         options = dict(getattr(store.fs, "sync_fs", store.fs).storage_options)
         options.pop("asynchronous", None)
         return Location(f"{root}/{node.path}".rstrip("/"), options)
-    if isinstance(store, LocalStore | ZipStore):
-        return Location(
-            str(Path(store.root if isinstance(store, LocalStore) else store.path, node.path))
-        )
+    if isinstance(store, LocalStore):
+        return Location(str(Path(store.root, node.path)))
+    if isinstance(store, ZipStore) and store.path:  # One on a file object has no path.
+        return Location(str(Path(store.path, node.path)))
     return Location(f"{type(store).__name__}/{node.path}".rstrip("/"))
 
 
@@ -169,7 +169,7 @@ def anchored(node: Any) -> Any:
     store = node.store
     if isinstance(store, LocalStore):
         store = LocalStore(Path(store.root).resolve(), read_only=True)
-    elif isinstance(store, ZipStore) and store.read_only:
+    elif isinstance(store, ZipStore) and store.path and store.read_only:
         store = ZipStore(Path(store.path).resolve(), mode="r")
     elif type(store) is FsspecStore:
         store = RemoteStore.like(store)
@@ -253,7 +253,7 @@ def _list_files(array: Any) -> dict[str, Any]:
                 path.relative_to(root).as_posix(): (stat.st_size, stat.st_mtime_ns)
                 for path, stat in stats.items()
             }
-        if isinstance(store, ZipStore):
+        if isinstance(store, ZipStore) and store.path:
             stat = Path(store.path).stat()
             return dict.fromkeys(sync(_list_keys(array)), (stat.st_size, stat.st_mtime_ns))
         if not isinstance(store, FsspecStore):
