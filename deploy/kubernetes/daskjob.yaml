@@ -19,7 +19,7 @@ spec:
           persistentVolumeClaim: {claimName: dtrace-data}
       containers:
         - name: fit
-          image: &image dtrace-learn:0.1.0
+          image: &image dtrace-learn:0.2.0
           # The operator sets DASK_SCHEDULER_ADDRESS.
           env:
             - {name: DASK_DTRACE__TIMEOUT, value: 10m}

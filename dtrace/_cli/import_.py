@@ -84,6 +84,7 @@ def _copy_cells(paths: list[str], output: str, options: "Options", overwrite: bo
     return write_dataset(
         output,
         with_known_targets(dataset, options),
+        keep_columns=options.keep_column,
         overwrite=overwrite,
         storage_options=options.storage_options if "://" in output else None,
     )

@@ -25,6 +25,15 @@ class Witness(Protocol):
         """Look at the store afresh. Raises StoreError where it cannot be seen."""
 
 
+class Annotations(Protocol):
+    """Columns that describe the rows, such as their donors or dates, and are not trained on."""
+
+    def find(self, name: str) -> "Column | None": ...
+
+    def names(self) -> list[str]:
+        """Return those that can be listed, for a message."""
+
+
 class Piece(ABC):
     """A range of one column's rows."""
 
@@ -62,6 +71,8 @@ class Column(ABC):
     is_validated: bool = False
     #: For the features of an AnnData, the `Cells` that has its other members.
     cells: Any = None
+    #: For features, what else their source has about each row.
+    annotations: Annotations | None = None
 
     @abstractmethod
     def piece(self, start: int, stop: int) -> Piece:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dtrace._data.columns import Column, Piece
+from dtrace._data.columns import Annotations, Column, Piece
 from dtrace._data.containers.memory import hash_block
 from dtrace._data.errors import DataError
 from dtrace._data.rows import stack
@@ -49,6 +49,7 @@ class _Derived(Column):
         self.kind, self.shape, self.dtype = source.kind, source.shape, source.dtype
         self.is_sparse, self.names, self.edges = source.is_sparse, source.names, source.edges
         self.witnesses, self.cells = source.witnesses, source.cells
+        self.annotations = source.annotations
 
     def count_values(self, start: int, stop: int) -> int:
         if self.is_sparse:
@@ -73,16 +74,23 @@ class NormalizedColumn(_Derived):
 
 
 class PickedColumn(_Derived):
-    """Column j is the source's column `positions[j]`, or zeros where that is -1."""
+    """Column j is the source's column `positions[j]`, or where that is -1, zeros or else gaps."""
 
-    def __init__(self, source: Column, positions: np.ndarray, names: np.ndarray | None) -> None:
+    def __init__(
+        self,
+        source: Column,
+        positions: np.ndarray,
+        names: np.ndarray | None,
+        has_gaps: bool = False,
+    ) -> None:
         super().__init__(source)
         self.shape, self.names = (source.shape[0], len(positions)), names
         self.dtype = float_type(source.dtype)
-        self._positions = positions
+        self.is_sparse &= not has_gaps
+        self._positions, self._has_gaps = positions, has_gaps
 
     def piece(self, start: int, stop: int) -> Piece:
-        convert = partial(_pick, self._positions, self.dtype, start)
+        convert = partial(_pick, self._positions, self._has_gaps, self.dtype, start)
         return _MappedPiece(self._source.piece(start, stop), convert)
 
     def fingerprint(self) -> str:
@@ -134,6 +142,7 @@ class SelectedColumn(_Derived):
         super().__init__(source)
         self.shape, self.edges, self.cells = (len(rows), *source.shape[1:]), None, None
         self._rows = rows
+        self.annotations = source.annotations and _SelectedAnnotations(source.annotations, rows)
         self._per_row = max(source.count_values(0, source.shape[0]) // source.shape[0], 1)
 
     def piece(self, start: int, stop: int) -> Piece:
@@ -151,6 +160,19 @@ class SelectedColumn(_Derived):
 
     def fingerprint(self) -> str:
         return digest([self._source.fingerprint(), hash_block(self._rows)])
+
+
+@dataclass(frozen=True, eq=False)
+class _SelectedAnnotations:
+    source: Annotations
+    rows: np.ndarray
+
+    def find(self, name: str) -> Column | None:
+        column = self.source.find(name)
+        return column and SelectedColumn(column, self.rows)
+
+    def names(self) -> list[str]:
+        return self.source.names()
 
 
 def _normalize(total: float | None, log1p: bool, dtype: np.dtype, start: int, block: Any) -> Any:
@@ -174,11 +196,12 @@ def _normalize(total: float | None, log1p: bool, dtype: np.dtype, start: int, bl
     return csr_view(values, X.indices, X.indptr, X.shape[1]) if is_sparse else values
 
 
-def _pick(positions: np.ndarray, dtype: np.dtype, start: int, block: Any) -> Any:
+def _pick(positions: np.ndarray, has_gaps: bool, dtype: np.dtype, start: int, block: Any) -> Any:
     X = as_features(block, dtype, start)
+    X = X.toarray() if has_gaps and sparse.issparse(X) else X
     present = np.flatnonzero(positions >= 0)
     if not sparse.issparse(X):
-        picked = np.zeros((len(X), len(positions)), dtype)
+        picked = np.full((len(X), len(positions)), np.nan if has_gaps else 0, dtype)
         picked[:, present] = X[:, positions[present]]
         return picked
     taken = X[:, positions[present]]

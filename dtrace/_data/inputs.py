@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,12 @@ from dtrace._data.validation import is_real
 MAX_FEATURES = 2**31 - 1
 #: The attribute of a data set that says how it is read. See preprocessing.py.
 PREPROCESSING = "preprocessing"
+#: Its keys for the columns of `obs` that gave these members.
+REMEMBERED_AS = {"y": "target", "task": "task", "offset": "offset"}
 
-_REMEMBERED_AS = {"y": "target", "task": "task", "offset": "offset"}
 _NUMERIC = ("sample_weight", "offset")
 _MATRICES = ("X", "y", "offset")
+_STORE_NAME = re.compile(r"\.(zarr|zip|h5ad|h5|hdf5)/?$|^\S+://\S+$")
 _NAMES_BY_KIND = {"memory": "in memory", "lazy": "from Dask", "stored": "on disk"}
 
 
@@ -41,10 +44,14 @@ def as_dataset(
 ) -> Dataset:
     """Check the shapes of the arrays and cut them into chunks. Values are checked on loading.
 
-    If X is a Dataset, the other arrays fill in what it lacks. With an AnnData, they may be the
-    names of columns of its `obs`.
+    If X is a Dataset or a list of stores, the other arrays fill in what it lacks. With an AnnData,
+    they may be the names of columns of its `obs`.
     """
     check_chunk_rows(chunk_rows)
+    if is_sources(X):
+        from dtrace._data.opening import open_dataset
+
+        X = open_dataset(X)
     X = live_dataset(X) if is_anndata(X) else X
     base = X if isinstance(X, Dataset) else None
     given = {"y": y, "sample_weight": sample_weight, "task": task, "offset": offset}
@@ -67,13 +74,24 @@ def as_dataset(
     attributes = base._attributes
     if cells is not None and named:
         columns |= {role: cells.annotation(name, role) for role, name in named.items()}
-        settings = {key: named[role] for role, key in _REMEMBERED_AS.items() if role in named}
+        settings = {key: named[role] for role, key in REMEMBERED_AS.items() if role in named}
         attributes = attributes | {PREPROCESSING: attributes.get(PREPROCESSING, {}) | settings}
     return build_dataset(columns, base._name, chunk_rows, attributes, base._form)
 
 
+def is_sources(X: Any) -> bool:
+    """Whether X lists data sets, or the paths or URLs of stores, and not rows or sentences."""
+    return isinstance(X, list | tuple) and bool(X) and all(map(_is_source, X))
+
+
+def _is_source(item: Any) -> bool:
+    if isinstance(item, str):
+        return bool(_STORE_NAME.search(item)) or os.path.lexists(item)
+    return isinstance(item, Dataset | os.PathLike) or is_anndata(item)
+
+
 def live_dataset(anndata: Any, layer: str | None = None) -> Dataset:
-    return cells_dataset(LiveCells(anndata, _lone_column), layer)
+    return cells_dataset(LiveCells(anndata, lone_column), layer)
 
 
 def cells_dataset(cells: Cells, layer: str | None) -> Dataset:
@@ -112,7 +130,7 @@ def build_dataset(
     return Dataset(columns, name, chunk_rows, attributes, form)
 
 
-def _lone_column(values: Any, name: str) -> Column:
+def lone_column(values: Any, name: str) -> Column:
     return _as_columns({name: values})[name]
 
 

@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from dtrace._data.cells.joining import joined
 from dtrace._data.cells.members import is_anndata
 from dtrace._data.cells.preprocessing import normalized
 from dtrace._data.dataset import Dataset
 from dtrace._data.inputs import as_dataset, is_h5py, is_zarr, live_dataset
+from dtrace._data.joining import concatenated
 from dtrace._data.storage.destination import recover
 from dtrace._data.storage.location import Location
 from dtrace._data.store.manifest import find_manifest
@@ -39,7 +39,9 @@ def open_dataset(
     ----------
     path : str, path-like, AnnData, or an array or group of zarr or h5py
         A folder, a .zip, .h5ad or .h5 file, or an fsspec URL such as "s3://bucket/train.zarr".
-        A list of AnnData objects or files is one data set, with the genes that all of them have.
+        A list of them, or of Datasets, is one data set, and nothing is copied. Their features must
+        agree, except that of AnnData the genes are kept that all have. Classes may differ, and so
+        may the columns of y if they are named.
     X, y, sample_weight, task : str, optional
         The path of an array within the group or, for AnnData, the name of a column of `obs`.
         By default, the members with these very names are used, if there are any.
@@ -70,14 +72,21 @@ def open_dataset(
     if missing_chunks not in ("error", "fill"):
         raise ValueError(f'missing_chunks must be "error" or "fill", not {missing_chunks!r}.')
 
+    paths = path if isinstance(path, list | tuple) else [path]
+    has_urls = any(map(_is_url, paths))
+
     def opened(one: Any) -> Dataset:
+        if isinstance(one, Dataset):
+            if any(wanted.values()):
+                raise ValueError(f"{one!r} is open already, so its members cannot be named.")
+            return one
         if is_anndata(one):
             return as_dataset(live_dataset(one, wanted["X"]), y, sample_weight, task, offset=offset)
-        return _open(one, wanted, row_dimension, missing_chunks == "fill", storage_options)
+        options = storage_options if _is_url(one) or not has_urls else None
+        return _open(one, wanted, row_dimension, missing_chunks == "fill", options)
 
-    paths = path if isinstance(path, list | tuple) else [path]
-    dataset, note = joined([*map(opened, paths)])
-    if note:
+    dataset, notes = concatenated([*map(opened, paths)])
+    for note in notes:
         warnings.warn(f"open_dataset {note}.", stacklevel=2)
     return normalized(dataset, normalize, log1p)
 
@@ -107,6 +116,10 @@ def _open(
 
     root = portable(path) if is_node else open_node(location)
     return foreign_dataset(root, str(location), wanted, row_dimension, fills_missing)
+
+
+def _is_url(path: Any) -> bool:
+    return isinstance(path, str) and "://" in path
 
 
 def _locate(node: Any) -> Location:

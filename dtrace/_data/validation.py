@@ -16,6 +16,7 @@ from dtrace._data.rows import Form
 
 # Fixed-width text sorts several times faster than objects, but one long label widens every row.
 _WIDEST_FIXED_TEXT = 64
+_FAMILIES = dict.fromkeys("OUT", "text") | {"S": "bytes", "M": "times", "m": "durations"}
 
 
 def is_pandas(value: Any) -> bool:
@@ -30,6 +31,11 @@ def is_pandas(value: Any) -> bool:
 def is_real(dtype: np.dtype) -> bool:
     """Tell a type of real numbers. NumPy knows nothing of bfloat16 and the others of ml_dtypes."""
     return dtype.kind in "biuf" or (dtype.type.__module__ == "ml_dtypes" and dtype.kind == "V")
+
+
+def family_of(dtype: np.dtype) -> str:
+    """Return a word for what a type holds. Types with different words cannot be mixed."""
+    return _FAMILIES.get(dtype.kind, "numbers")
 
 
 def float_type(dtype: np.dtype) -> np.dtype:

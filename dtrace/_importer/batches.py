@@ -40,6 +40,8 @@ class Batch:
     task: np.ndarray | None
     ids: np.ndarray | None
     rows: np.ndarray
+    offset: np.ndarray | None
+    kept_columns: dict[str, np.ndarray]
 
 
 class KindError(ValueError):
@@ -87,10 +89,11 @@ class Encoder:
         if recipe.id:
             ids = piece.labels[recipe.id].converted("text")[0]
 
-        rows, arrays = np.flatnonzero(~is_bad), [X, y, piece.weight, task, ids]
-        X, y, weight, task, ids = (a if a is None or not first else a[rows] for a in arrays)
+        rows, arrays = np.flatnonzero(~is_bad), [X, y, piece.weight, task, piece.offset, ids]
+        X, y, weight, task, offset, ids = (a if a is None or not first else a[rows] for a in arrays)
+        kept = {name: piece.labels[name].converted("text")[0][rows] for name in recipe.kept_columns}
         tally.n_rows, tally.first_fault = len(rows), first
-        return Batch(X, y, weight, task, ids, rows), tally
+        return Batch(X, y, weight, task, ids, rows, offset, kept), tally
 
     def _mend_features(self, piece: Piece, tally: Tally) -> list[Fault]:
         """Fill the cells that hold no value, if asked to, and return the faults that remain."""

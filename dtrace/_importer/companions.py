@@ -1,4 +1,4 @@
-"""Targets, tasks, weights and ids in files of their own, one for each shard of the features."""
+"""Targets, weights and the like in files of their own, one for each shard of the features."""
 
 import re
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ def is_companion(name: str | None) -> bool:
 
 
 def companions_of(options: Options) -> list[File]:
-    names = filter(is_companion, [*options.target, options.task, options.weight, options.id])
+    names = filter(is_companion, [*options.target, *options.side_columns])
     return [file for name in names for file in find_files([str(name)], options.storage_options)]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dtrace._importer.missing import spellings
 from dtrace._importer.reader import Locate, Piece
 from dtrace._importer.recipe import Recipe
 from dtrace._importer.spellings import ANY_NUMBER
@@ -51,7 +52,7 @@ def earliest(faults: list[Fault]) -> Fault | None:
 
 
 def role_faults(piece: Piece, recipe: Recipe) -> list[Fault]:
-    """Rows that are broken as a whole, or that lack their target, task or weight."""
+    """Rows that are broken as a whole, or that lack a value for one of the roles."""
     broken = np.zeros(piece.X.shape[0], bool)
     broken[list(piece.broken)] = True
     reason = piece.broken[min(piece.broken)] if piece.broken else ""
@@ -80,6 +81,12 @@ def role_faults(piece: Piece, recipe: Recipe) -> list[Fault]:
     if recipe.weight and piece.weight is not None:
         add(~np.isfinite(piece.weight), recipe.weight, not_a_number)
         add(piece.weight < 0, recipe.weight, lambda _: "a weight cannot be negative")
+    if recipe.offset and piece.offset is not None:
+        is_finite = np.isfinite(piece.offset).reshape(len(broken), -1).all(axis=1)
+        add(~is_finite, recipe.offset, not_a_number)
+    for name in recipe.kept_columns:
+        values = piece.labels[name].without(spellings(recipe, "kept"))
+        add(values.codes < 0, name, _no_label("value"))
     return [fault for fault in faults if fault.rows.any()]
 
 

@@ -32,7 +32,7 @@ class _FrameReader(ColumnarReader):
 class FrameEncoder:
     def __init__(self, recipe: Recipe) -> None:
         self._trained = recipe
-        self._recipe = replace(recipe.for_prediction(), task=None)
+        self._recipe = replace(recipe.for_prediction(), task=None, offset=None)
         self._encoder = Encoder(self._recipe, Options(), in_python=True)
 
     def features(self, columns: dict[str, Any]) -> Any:

@@ -13,7 +13,7 @@ from dtrace._importer.spellings import DOUBTFUL, MISSING
 
 
 def spellings(recipe: Recipe, role: str) -> set[str]:
-    """The texts that are no label of the target or of the task."""
+    """The texts that are no label of the target, of the task or of a kept column."""
     usual = MISSING | DOUBTFUL if role in recipe.numbered_roles else MISSING
     return {*(usual - set(recipe.kept_labels)), *recipe.missing}
 
@@ -32,7 +32,9 @@ def without_missing(piece: Piece, recipe: Recipe) -> Piece:
     texts = {name: cells.without(recipe.missing) for name, cells in piece.texts.items()}
     codes = _as_numbers(recipe.missing)
     y = None if piece.y is None else _blanked(piece.y.astype(float), codes)
-    return replace(piece, X=_blanked(piece.X.copy(), codes), y=y, labels=labels, texts=texts)
+    offset = None if piece.offset is None else _blanked(piece.offset.copy(), codes)
+    X = _blanked(piece.X.copy(), codes)
+    return replace(piece, X=X, y=y, offset=offset, labels=labels, texts=texts)
 
 
 def _blanked(matrix: Any, codes: np.ndarray) -> Any:

@@ -17,7 +17,9 @@ class Options:
     target: tuple[str, ...] = ()
     task: str | None = None
     weight: str | None = None
+    offset: str | None = None
     id: str | None = None
+    keep_column: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
     one_hot: tuple[str, ...] = ()
     text: tuple[str, ...] = ()
@@ -48,6 +50,11 @@ class Options:
     no_header: bool = False
     index_base: int | None = None
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def side_columns(self) -> list[str]:
+        """The columns that were named for something besides the features and the target."""
+        return [*filter(None, [self.task, self.weight, self.offset, self.id]), *self.keep_column]
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (

@@ -39,6 +39,7 @@ class Piece:
     texts: dict[str, Labels] = field(default_factory=dict)
     sets: LabelSets | None = None
     documents: dict[str, Any] = field(default_factory=dict)
+    offset: np.ndarray | None = None
 
 
 #: Parses one piece, on any thread.

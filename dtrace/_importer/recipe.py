@@ -39,6 +39,7 @@ class Recipe:
 
     If it `has_sets`, the one target column holds any number of the `labels`, as lists or between
     the `label_separator`. A multi-label svmlight file has `labels` too, which are numbers.
+    `kept_columns`, such as donors or dates, are stored as they were typed, to hold out rows by.
 
     `missing` are more spellings of no value, and `kept_labels` usual ones that are labels here.
     `numbered_roles` has "target" or "task" if those labels are numbers, among which NA is none.
@@ -67,7 +68,9 @@ class Recipe:
     task: str | None = None
     task_kind: Kind = "text"
     weight: str | None = None
+    offset: str | None = None
     id: str | None = None
+    kept_columns: list[str] = field(default_factory=list)
 
     missing: list[str] = field(default_factory=list)
     kept_labels: list[str] = field(default_factory=list)
@@ -131,13 +134,13 @@ class Recipe:
     def number_columns(self) -> list[str]:
         """The columns besides the features that are read as numbers."""
         target = self.target if self.target_kind == "number" and not self.has_sets else []
-        return [*target, *filter(None, [self.weight])]
+        return [*target, *filter(None, [self.weight, self.offset])]
 
     @property
     def label_columns(self) -> list[str]:
         """The columns that are read as typed."""
         names = [*self.label_roles.values(), *filter(None, [self.id]), *self.levels]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys([*names, *self.kept_columns]))
 
     @property
     def label_roles(self) -> dict[str, str]:
@@ -150,8 +153,8 @@ class Recipe:
         return self.columns[column] if self.columns else str(column + (self.index_base or 0))
 
     def for_prediction(self) -> "Recipe":
-        """The same features and tasks, from a file that need have nothing else."""
-        return replace(self, target=[], target_kind="text", weight=None, id=None)
+        """The same features, tasks and offsets, from a file that need have nothing else."""
+        return replace(self, target=[], target_kind="text", weight=None, id=None, kept_columns=[])
 
     def to_json(self) -> dict[str, Any]:
         content = {entry.name: getattr(self, entry.name) for entry in fields(self)}

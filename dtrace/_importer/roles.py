@@ -32,7 +32,8 @@ def with_vectors(header: Header, sample: Sample, options: Options, like: Recipe 
     """The header in which a column `v` of vectors has become `v.0`, `v.1` and so on."""
     if like is None or like.columns is None:
         roles = like or options
-        whole = [*options.one_hot, *options.text, roles.task, roles.weight, roles.id]
+        whole = [*options.one_hot, *options.text, *options.keep_column]
+        whole += filter(None, [roles.task, roles.weight, roles.offset, roles.id])
         whole += roles.target if options.label_separator or (like and like.has_sets) else []
         targets = _positions(header, roles.target) if like is None else set()
     else:
@@ -58,9 +59,10 @@ def plan_table(
         return replace(like, target=header.select(like.target))
     roles = like or options
     target = header.select(roles.target)
-    task, weight, id_ = (
-        name and header.name(name) for name in (roles.task, roles.weight, roles.id)
+    task, weight, offset, id_ = (
+        name and header.name(name) for name in (roles.task, roles.weight, roles.offset, roles.id)
     )
+    kept = list(dict.fromkeys(map(header.name, options.keep_column)))
     dropped = header.select(options.drop)
     one_hot, text = (
         [name for name in header.select(names) if name not in dropped]
@@ -71,6 +73,7 @@ def plan_table(
         "--target": target,
         "--task": [task],
         "--weight": [weight],
+        "--offset": [offset],
         "--id": [id_],
         "--one-hot": one_hot,
         "--text": text,
@@ -81,7 +84,7 @@ def plan_table(
             # Tasks and ids are labels, so they may be encoded, or written out, as well.
             if taken.setdefault(name, flag) != flag and taken[name] not in ("--task", "--id"):
                 raise ValueError(f"column {name!r} is given to both {taken[name]} and {flag}")
-    columns = [name for name in header.names if name and name not in taken]
+    columns = [name for name in header.names if name and name not in taken and name not in kept]
     if not (columns or one_hot or text):
         raise ValueError(f"{header.source} has no column left to use as a feature")
     whole_target = [header.written[header.origin(name)[0]] for name in target]
@@ -95,7 +98,9 @@ def plan_table(
         target=target,
         task=task,
         weight=weight,
+        offset=offset,
         id=id_,
+        kept_columns=kept,
         header=header.written if header.numbered else None,
         header_target=list(dict.fromkeys(whole_target)) if header.numbered else [],
     )

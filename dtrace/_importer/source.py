@@ -55,6 +55,9 @@ class Source:
         progress: Progress = lambda stage, done: None,
     ) -> None:
         self.files = find_files(patterns, options.storage_options)
+        if like is not None:
+            offset = options.offset or like.offset
+            like = replace(like, offset=offset, kept_columns=list(options.keep_column))
         self.options, self._progress, self._like = options, progress, like
         self.tally = Tally()
 
@@ -128,7 +131,9 @@ class Source:
     def has_targets(self) -> bool:
         """Whether any of the first rows has its target."""
         piece = self._first_piece(self.recipe)
-        faults = role_faults(piece, replace(self.recipe, task=None, weight=None))
+        faults = role_faults(
+            piece, replace(self.recipe, task=None, weight=None, offset=None, kept_columns=[])
+        )
         return not np.any([fault.rows for fault in faults], axis=0).all()
 
     def widen(self, error: KindError) -> None:

@@ -19,7 +19,10 @@ _FINGERPRINTED = (
     *("drop_bad_rows", "fill", "ignore_unknown", "dtype"),
     *("format", "delimiter", "decimal", "encoding", "skip_rows", "no_header", "index_base"),
 )
-_IF_GIVEN = ("missing", "keep_label", "missing_targets", "text", "label_separator", "layer")
+_IF_GIVEN = (
+    *("missing", "keep_label", "missing_targets", "text", "label_separator", "layer"),
+    *("offset", "keep_column"),
+)
 
 
 def import_files(
@@ -34,7 +37,15 @@ def import_files(
             ) as writer:
                 for batch in source.batches():
                     X = narrowed(batch.X, source.recipe, may_round=source.options.dtype is not None)
-                    writer.append(X, batch.y, batch.weight, batch.task, ids=batch.ids)
+                    writer.append(
+                        X,
+                        batch.y,
+                        batch.weight,
+                        batch.task,
+                        offset=batch.offset,
+                        ids=batch.ids,
+                        keep_columns=batch.kept_columns,
+                    )
                 writer.feature_names = source.recipe.feature_names
                 if source.recipe.set_columns:
                     writer.target_names = source.recipe.labels
@@ -63,7 +74,7 @@ def _without_folders(note: str, source: Source) -> str:
 
 
 def _portable(recipe: Recipe) -> Recipe:
-    """Forget which files held the targets, tasks and weights: other rows have their own."""
+    """Forget which files held the targets and the like: other rows have their own."""
 
     def renamed(name: Any, usual: str) -> Any:
         return usual if is_companion(name) else name
@@ -73,5 +84,6 @@ def _portable(recipe: Recipe) -> Recipe:
         target=[renamed(name, "y") for name in recipe.target],
         task=renamed(recipe.task, "task"),
         weight=renamed(recipe.weight, "sample_weight"),
+        offset=renamed(recipe.offset, "offset"),
         id=renamed(recipe.id, "id"),
     )

@@ -27,7 +27,7 @@ class Survey:
 
     def __init__(self, recipe: Recipe, *, features: bool, means: bool, labels: bool) -> None:
         self._recipe, self._wants_means = recipe, means
-        wanted = replace(recipe, task=None, weight=None, id=None)
+        wanted = replace(recipe, task=None, weight=None, offset=None, id=None, kept_columns=[])
         if not labels:
             wanted = replace(wanted, target=[], target_kind="text")
         if not features:

@@ -69,7 +69,7 @@ class Columns:
             at, entry = self._origins.get(name, (None, None))
             return locate(row, at if entry is None else None)
 
-        y = sets = weight = None
+        y = sets = None
         if recipe.set_columns:
             sets = as_sets(
                 named(recipe.target[0]), recipe.label_separator, spellings(recipe, "target")
@@ -77,14 +77,17 @@ class Columns:
         elif recipe.target and recipe.target_kind == "number":
             y = block.matrix(self._target, "float64")
             y = y.toarray() if sparse.issparse(y) else y
-        if recipe.weight:
-            weight = block.matrix(self._gathered([recipe.weight]), "float64")[:, 0]
+        weight, offset = (
+            block.matrix(self._gathered([name]), "float64")[:, 0] if name else None
+            for name in (recipe.weight, recipe.offset)
+        )
         return Piece(
             block.matrix(self._features, recipe.dtype),
             locate_name,
             done,
             y=y[:, 0] if y is not None and y.shape[1] == 1 else y,
             weight=weight,
+            offset=offset,
             labels={name: as_labels(named(name)) for name in recipe.label_columns},
             broken=block.broken | dict(broken or {}),
             texts=block.texts,

@@ -11,7 +11,7 @@ from dtrace._importer.batches import KindError
 
 def read(paths, like=None, **options):
     paths = paths if isinstance(paths, list) else [paths]
-    for name in ("target", "drop", "one_hot", "text", "missing", "keep_label"):
+    for name in ("target", "drop", "one_hot", "text", "missing", "keep_label", "keep_column"):
         if isinstance(options.get(name), str):
             options[name] = (options[name],)
     source = Source([str(path) for path in paths], Options(**options), like=like)
@@ -32,5 +32,5 @@ def read(paths, like=None, **options):
         n_batches=len(batches),
         recipe=source.recipe,
         notes=" ".join(source.notes),
-        **{name: joined(name) for name in ("y", "weight", "task", "ids", "rows")},
+        **{name: joined(name) for name in ("y", "weight", "task", "offset", "ids", "rows")},
     )

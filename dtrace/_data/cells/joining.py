@@ -2,21 +2,16 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dtrace._data.cells.members import Cells
-from dtrace._data.columns import Column, Piece
+from dtrace._data.columns import Column
 from dtrace._data.dataset import Dataset
 from dtrace._data.derived import PickedColumn
 from dtrace._data.errors import DataError
 from dtrace._data.inputs import PREPROCESSING, build_dataset
-from dtrace._data.rows import stack
-from dtrace._data.store.manifest import digest
-from dtrace._data.validation import as_features, float_type
+from dtrace._data.stacked import StackedColumn
 
 #: The setting which says that a cell's total is over the model's genes alone.
 SHARED_GENES = "shared_genes"
@@ -33,7 +28,7 @@ def joined(datasets: Sequence[Dataset]) -> tuple[Dataset, str | None]:
             raise ValueError(f"Only AnnData can be joined, and {dataset._name} is something else.")
     first, cells = datasets[0], _JoinedCells([dataset._cells for dataset in datasets])
     columns: dict[str, Column] = {
-        role: _JoinedColumn([each._all_columns[role] for each in datasets], role)
+        role: StackedColumn([each._all_columns[role] for each in datasets], role)
         for role in first._all_columns.keys() - {"X"}
     }
     columns["X"] = features = cells.shared([dataset._columns["X"] for dataset in datasets])
@@ -45,7 +40,9 @@ def joined(datasets: Sequence[Dataset]) -> tuple[Dataset, str | None]:
                 f"kept the {len(features.names):,} genes that all {len(datasets)} files have, and "
                 f"dropped {len(dropped):,} others, such as {', '.join(map(repr, dropped[:3]))}"
             )
-            settings = attributes.get(PREPROCESSING, {}) | {SHARED_GENES: True}
+            settings = attributes.get(PREPROCESSING, {})
+            if not settings.get("normalize"):  # Or the totals have been taken over all genes.
+                settings = settings | {SHARED_GENES: True}
             attributes = attributes | {PREPROCESSING: settings, "notes": [note]}
     return build_dataset(dict(sorted(columns.items())), cells.name, attributes=attributes), note
 
@@ -61,10 +58,10 @@ class _JoinedCells(Cells):
         return [key for key in first if all(key in other for other in others)]
 
     def column(self, path: str, role: str) -> Column:
-        return _JoinedColumn([member.column(path, role) for member in self.members], role)
+        return StackedColumn([member.column(path, role) for member in self.members], role)
 
     def index(self, table: str) -> Column:
-        return _JoinedColumn([member.index(table) for member in self.members], "id")
+        return StackedColumn([member.index(table) for member in self.members], "id")
 
     def features(self, layer: str) -> Column:
         return self.shared([member.features(layer) for member in self.members])
@@ -86,61 +83,6 @@ class _JoinedCells(Cells):
                 where = {gene: position for position, gene in enumerate(own)}
                 positions = np.array([where[gene] for gene in names], np.int32)
                 matrices[at] = PickedColumn(matrices[at], positions, names)
-        column = _JoinedColumn(matrices, "X")
-        column.names, column.cells = names, self
+        column = StackedColumn(matrices, "X")
+        column.names, column.cells, column.annotations = names, self, self
         return column
-
-
-class _JoinedColumn(Column):
-    def __init__(self, members: list[Column], role: str) -> None:
-        if len(shapes := {member.shape[1:] for member in members}) > 1:
-            raise DataError(f"The files' rows of {role} differ in shape: {sorted(shapes)}.")
-        names = {tuple(member.names) for member in members if member.names is not None}
-        if len(names) > 1:
-            raise DataError(f"The files' columns of {role} differ in their names or order.")
-        if len({member.dtype.kind in "OUT" for member in members}) > 1 and role != "id":
-            raise DataError(f"{role} is text in some of the files, and numbers in others.")
-        self._members, self._role = members, role
-        self._starts = np.cumsum([0, *(member.shape[0] for member in members)])
-        self.kind = "stored" if any(each.kind == "stored" for each in members) else "memory"
-        self.shape, self.names = (int(self._starts[-1]), *members[0].shape[1:]), members[0].names
-        is_text = any(member.dtype.kind in "OUT" for member in members)
-        self.dtype = np.dtype(object) if is_text else np.result_type(*(m.dtype for m in members))
-        self.is_sparse = any(member.is_sparse for member in members)
-        self.witnesses = tuple(each for member in members for each in member.witnesses)
-
-    def piece(self, start: int, stop: int) -> Piece:
-        pieces = [member.piece(*rows) for member, rows in self._spans(start, stop)]
-        dtype = float_type(self.dtype) if self._role == "X" else None
-        return _JoinedPiece(pieces, self.is_sparse, dtype, start)
-
-    def count_values(self, start: int, stop: int) -> int:
-        return sum(member.count_values(*rows) for member, rows in self._spans(start, stop))
-
-    def fingerprint(self) -> str:
-        return digest([member.fingerprint() for member in self._members])
-
-    def _spans(self, start: int, stop: int) -> list[tuple[Column, tuple[int, int]]]:
-        ends = zip(self._members, self._starts.tolist(), strict=False)
-        spans = [(m, (max(start - at, 0), min(stop - at, m.shape[0]))) for m, at in ends]
-        return [(member, rows) for member, rows in spans if rows[0] < rows[1]]
-
-
-@dataclass(frozen=True, eq=False)
-class _JoinedPiece(Piece):
-    """`dtype` is that of features, and None for anything else."""
-
-    pieces: list[Piece]
-    is_sparse: bool
-    dtype: np.dtype | None
-    start: int
-
-    def read(self, *computed: Any) -> Any:
-        blocks = [piece.read() for piece in self.pieces]
-        if self.dtype is not None:
-            blocks = [as_features(block, self.dtype, self.start) for block in blocks]
-        if self.is_sparse:
-            blocks = [sparse.csr_array(block) for block in blocks]
-        if len(blocks) == 1:
-            return blocks[0]
-        return np.ma.concatenate(blocks) if any(map(np.ma.isMaskedArray, blocks)) else stack(blocks)

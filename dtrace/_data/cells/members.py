@@ -47,7 +47,7 @@ class Cells(ABC):
             if index.shape == column.shape[1:] and index.shape[0]:
                 names = index.piece(0, index.shape[0]).read()
                 column.names = np.array([str(name) for name in names], dtype=object)
-        column.cells = self
+        column.cells = column.annotations = self
         return column
 
     def matrix_path(self, layer: str) -> str:
@@ -72,6 +72,12 @@ class Cells(ABC):
                 f"its obs holds {listed(self.keys('obs'))}."
             )
         return self.column(found, role)
+
+    def find(self, name: str) -> Column | None:
+        return self.column(f"obs/{name}", f"Column {name!r}") if name in self.names() else None
+
+    def names(self) -> list[str]:
+        return self.keys("obs")
 
     def _find(self, *paths: str) -> str | None:
         return next((path for path in paths if path != "raw" and self.has(path)), None)

@@ -23,7 +23,14 @@ from dtrace._data.columns import Column
 from dtrace._data.dataset import Dataset
 from dtrace._data.derived import NormalizedColumn, PickedColumn
 from dtrace._data.errors import DataError
-from dtrace._data.inputs import PREPROCESSING, as_dataset, build_dataset, live_dataset
+from dtrace._data.inputs import (
+    PREPROCESSING,
+    REMEMBERED_AS,
+    as_dataset,
+    build_dataset,
+    is_sources,
+    live_dataset,
+)
 from dtrace._data.validation import as_features, is_pandas
 
 Settings = dict[str, Any]
@@ -70,6 +77,8 @@ def as_trained(
     """Return `as_dataset` of the arrays, with the settings of training for those not given."""
     if not trained:
         return as_dataset(X, y, sample_weight, task, offset=offset)
+    if is_sources(X):
+        X = _joined_as_trained(trained, X)
     if is_anndata(X):
         X = live_dataset(X, trained.get("layer"))
     dataset = as_dataset(X, y, sample_weight, task, offset=offset)
@@ -89,6 +98,19 @@ def as_trained(
             f"with {_spelled(_counts(trained))}."
         )
     return _rebuilt(dataset, columns, trained | own)
+
+
+def _joined_as_trained(trained: Settings, sources: Any) -> Dataset:
+    """Of several stores, some may hold counts that were normalised, and others raw ones."""
+    members = [each if is_anndata(each) else as_dataset([each]) for each in sources]
+    if all(is_anndata(each) or (each._cells and not _settings(each)) for each in members):
+        layer = trained.get("layer")
+        return as_dataset([live_dataset(m, layer) if is_anndata(m) else m for m in members])
+    # Cells take from their `obs` what the stores beside them have as members.
+    roles = {role for each in members if not is_anndata(each) for role in each._columns}
+    keys = {"layer", *_COUNTS, *(key for role, key in REMEMBERED_AS.items() if role in roles)}
+    settings = {key: value for key, value in trained.items() if key in keys}
+    return as_dataset([as_trained(settings, each, with_target=True) for each in members])
 
 
 def aligned(

@@ -1,5 +1,6 @@
 """Find features, targets and names in a zarr store or an HDF5 file that dtrace did not write."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from dtrace._data.foreign.encodings import EncodedColumn, dimension_names, node_
 from dtrace._data.foreign.hdf5 import Hdf5Node
 from dtrace._data.foreign.nodes import is_array, locate
 from dtrace._data.inputs import as_dataset, build_dataset, cells_dataset
-from dtrace._data.store.manifest import MEMBERS, checked_contents
+from dtrace._data.store.manifest import MEMBERS, checked_contents, kept_keys
 from dtrace._data.store.reader import name_columns
 
 
@@ -35,10 +36,31 @@ def foreign_dataset(
     usual = dict.fromkeys(MEMBERS if is_ours else ())
     columns = _columns(root, usual | wanted, row_dimension, fills_missing)
     if not is_ours:
+        columns["X"].annotations = _OtherMembers(root, fills_missing)
         return build_dataset(columns, name)
     contents = checked_contents(root.attrs["dtrace"], locate(root))
     name_columns(columns, contents)
+    columns["X"].annotations = _OtherMembers(root, fills_missing, kept_keys(contents["attributes"]))
     return build_dataset(columns, name, attributes=contents["attributes"])
+
+
+@dataclass(frozen=True, eq=False)
+class _OtherMembers:
+    """The arrays of a group, by their paths or else by the names that `paths` gives them."""
+
+    root: Any
+    fills_missing: bool
+    paths: dict[str, str] | None = None
+
+    def find(self, name: str) -> Column | None:
+        path = name if self.paths is None else self.paths.get(name)
+        node = member(self.root, path) if path else None
+        if node is None:
+            return None
+        return node_column(node, f"Column {name!r}", fills_missing=self.fills_missing)
+
+    def names(self) -> list[str]:
+        return member_names(self.root) if self.paths is None else list(self.paths)
 
 
 class _StoredCells(Cells):

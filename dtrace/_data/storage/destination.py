@@ -11,12 +11,13 @@ from pathlib import Path
 
 from dtrace._data.errors import StoreError, StoreExistsError
 from dtrace._data.storage.location import Location
-from dtrace._data.store.manifest import MEMBERS, ROOT, Manifest, find_manifest, root_document
+from dtrace._data.store.manifest import KEPT, MEMBERS, ROOT, Manifest, find_manifest, root_document
 
 logger = logging.getLogger(__name__)
 
 _NEXT_ROOT = f"{ROOT}.new"
-_OWN_FILES = (*MEMBERS, _NEXT_ROOT, ROOT)
+_FOLDERS = (*MEMBERS, KEPT)
+_OWN_FILES = (*_FOLDERS, _NEXT_ROOT, ROOT)
 _IGNORED = {".DS_Store"}
 _TOKEN_BYTES = 4
 
@@ -125,7 +126,7 @@ class Destination:
         """Object stores cannot rename, so the whole new copy is kept until the target is too."""
         try:
             self._target.write(ROOT, root_document(None))
-            for key in MEMBERS:
+            for key in _FOLDERS:
                 self._target.remove(key)
                 self.workspace.copy_folder(key, self._target)
             self._target.write(ROOT, document)

@@ -1,4 +1,4 @@
-"""The store format: what the root document of a store says. docs/data.md describes it."""
+"""The store format: what the root document of a store says. The manual's formats.md has it."""
 
 import hashlib
 import json
@@ -17,12 +17,19 @@ from dtrace._data.store.chunks import TEXT, ChunkedArray
 FORMAT_VERSION, _WITHOUT_OFFSETS = 3, 2
 ROOT = "zarr.json"
 MEMBERS = ("X", *COMPANIONS, "id")
+#: The group of the kept columns, and the attribute that lists their names.
+KEPT, KEPT_COLUMNS = "kept", "kept_columns"
 
 Manifest = dict[str, Any]
 
 
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def kept_keys(attributes: dict[str, Any]) -> dict[str, str]:
+    """Return where each kept column is. They are numbered, since a name may be any text."""
+    return {name: f"{KEPT}/{at}" for at, name in enumerate(attributes.get(KEPT_COLUMNS, []))}
 
 
 def group_document(attributes: dict[str, Any]) -> bytes:

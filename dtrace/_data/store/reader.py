@@ -19,6 +19,7 @@ from dtrace._data.store.manifest import (
     checked_contents,
     described_array,
     digest,
+    kept_keys,
 )
 from dtrace._data.validation import compact_text, csr_view
 
@@ -33,6 +34,7 @@ def open_store(location: Location, manifest: Manifest) -> Dataset:
             column.witnesses = (witness,)
             columns[name] = column
     name_columns(columns, contents)
+    columns["X"].annotations = _KeptColumns(location, contents)
     return build_dataset(columns, str(location), attributes=contents["attributes"])
 
 
@@ -40,6 +42,19 @@ def name_columns(columns: dict[str, Column], contents: Manifest) -> None:
     for name, key in (("X", "feature_names"), ("y", "target_names"), ("offset", "offset_names")):
         if contents.get(key) is not None:
             columns[name].names = np.array(contents[key], dtype=object)
+
+
+@dataclass(frozen=True, eq=False)
+class _KeptColumns:
+    location: Location
+    contents: Manifest
+
+    def find(self, name: str) -> Column | None:
+        key = kept_keys(self.contents["attributes"]).get(name)
+        return _DenseColumn(self.location, key, self.contents["members"][key]) if key else None
+
+    def names(self) -> list[str]:
+        return list(kept_keys(self.contents["attributes"]))
 
 
 class _StoreColumn(Column):

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from dtrace._data.annotations import check_length, take_columns
 from dtrace._data.containers.memory import memory_column
 from dtrace._data.dataset import Dataset
 from dtrace._data.errors import DataError, StoreError
@@ -21,13 +22,13 @@ from dtrace._data.splitting import CHUNK_BYTES, check_chunk_rows, store_chunk_ro
 from dtrace._data.storage.destination import Destination
 from dtrace._data.storage.location import Location
 from dtrace._data.store.batches import are_batches, arguments_of
-from dtrace._data.store.manifest import MEMBERS
+from dtrace._data.store.manifest import KEPT, KEPT_COLUMNS, MEMBERS, ROOT, group_document, kept_keys
 from dtrace._data.store.members import DenseWriter, SparseWriter
+from dtrace._data.validation import family_of
 
 # This much is held back before the chunk size is fixed: enough to measure the rows, and to see
 # the end of a small data set, which gets smaller chunks so that every worker has some.
 _TRIAL_BYTES = 4 * CHUNK_BYTES
-_FAMILIES = {"O": "text", "U": "text", "S": "bytes", "M": "times", "m": "durations"}
 
 
 def write_dataset(
@@ -39,6 +40,7 @@ def write_dataset(
     chunk_rows: int | None = None,
     *,
     offset: Any = None,
+    keep_columns: Sequence[str] | Mapping[str, Any] | None = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Dataset:
@@ -59,14 +61,21 @@ def write_dataset(
         Rows in a chunk. By default, as many as take 8 MiB, or fewer for a small data set.
     offset : vector or matrix, optional
         Numbers to add to the scores: one for each row, or for each row and column.
+    keep_columns : list of str, or dict of vectors, optional
+        Text, numbers or dates to keep beside the rows, such as donors, which `groups=` may then
+        name. A list names columns of a data frame, which are then not features, or of `obs`.
+        By default, those that X keeps if it is a store.
     overwrite : bool
         Replace an existing dtrace store, once the new one is whole. Nothing else is ever replaced.
     storage_options : dict, optional
         Passed to fsspec. They are not saved.
     """
     if not are_batches(X):
+        X, keep_columns = take_columns(X, keep_columns)
         source = as_dataset(X, y, sample_weight, task, offset=offset)
         batches, attributes = [source], source._attributes
+    elif isinstance(keep_columns, Mapping):
+        raise TypeError("X gives batches, so keep_columns must name columns that each of them has.")
     elif all(each is None for each in (y, sample_weight, task, offset)):
         batches, attributes = X, None
     else:
@@ -79,7 +88,7 @@ def write_dataset(
         attributes=attributes,
     ) as writer:
         for number, batch in enumerate(batches):
-            writer.append(**arguments_of(batch, number))
+            writer.append(**arguments_of(batch, number), keep_columns=keep_columns)
     return open_dataset(path, storage_options=storage_options)
 
 
@@ -111,6 +120,7 @@ class DatasetWriter:
         self._chunk_rows = None if chunk_rows is None else int(chunk_rows)
         self._destination: Destination | None = None
         self._has_failed = False
+        self._kept_keys: dict[str, str] = {}
         self._offset_names: np.ndarray | None = None
         self._layout: dict[str, str] = {}
         self._sparse: set[str] = set()
@@ -149,6 +159,7 @@ class DatasetWriter:
         *,
         offset: Any = None,
         ids: Any = None,
+        keep_columns: Sequence[str] | Mapping[str, Any] | None = None,
     ) -> None:
         """Add rows, given as to `fit`, and optionally an identifier for each, as numbers or text.
 
@@ -159,7 +170,9 @@ class DatasetWriter:
             others = (y, sample_weight, task, offset)
             if _is_empty(X) and all(each is None or _is_empty(each) for each in others):
                 return
+            X, keep_columns = take_columns(X, keep_columns)
             source = as_dataset(X, y, sample_weight, task, offset=offset)
+            kept = self._kept(keep_columns, source.n_rows)
             if ids is not None:
                 columns = source._columns | {"id": memory_column(ids, "id")}
                 source = build_dataset(columns, source._name)
@@ -179,7 +192,9 @@ class DatasetWriter:
                 self._sparse = {name for name in members if source._columns[name].is_sparse}
             first_row = self.n_rows
             for rows in load_in_order(source._parts, first_row):
-                self._add(rows, source._ids(rows.start - first_row, rows.count))
+                start = rows.start - first_row
+                beside = {key: each[start : start + rows.count] for key, each in kept.items()}
+                self._add(rows, source._ids(start, rows.count), beside)
         except BaseException:
             self._has_failed = True  # Some of the rows may be in, so the store cannot be trusted.
             raise
@@ -201,18 +216,32 @@ class DatasetWriter:
             )
         return known
 
-    def _add(self, rows: Rows, ids: np.ndarray | None) -> None:
+    def _kept(self, columns: dict[str, np.ndarray], n_rows: int) -> dict[str, np.ndarray]:
+        """Return the columns to keep by their keys in the store. All blocks must have the same."""
+        if self.n_rows == 0:
+            self._kept_keys = kept_keys({KEPT_COLUMNS: list(columns)})
+        if columns.keys() != self._kept_keys.keys():
+            raise DataError(
+                f"The kept columns are {list(columns)} from row {self.n_rows} on, but "
+                f"{list(self._kept_keys)} before.",
+                self.n_rows,
+            )
+        for name, values in columns.items():
+            check_length(values.shape, name, n_rows)
+        return {key: columns[name] for name, key in self._kept_keys.items()}
+
+    def _add(self, rows: Rows, ids: np.ndarray | None, kept: dict[str, np.ndarray]) -> None:
         arrays = zip(
             MEMBERS, (rows.X, rows.y, rows.weight, rows.task, rows.offset, ids), strict=True
         )
-        blocks = {name: block for name, block in arrays if block is not None}
+        blocks = {name: block for name, block in arrays if block is not None} | kept
         layout = {name: self._describe(name, block) for name, block in blocks.items()}
         self._layout = self._layout or layout
-        for name in MEMBERS:
-            if layout.get(name) != self._layout.get(name):
+        for name, key in [*zip(MEMBERS, MEMBERS, strict=True), *self._kept_keys.items()]:
+            if layout.get(key) != self._layout.get(key):
                 raise DataError(
-                    f"{name} has {layout.get(name, 'no values')} from row {self.n_rows} on, "
-                    f"but {self._layout.get(name, 'no values')} before.",
+                    f"{name} has {layout.get(key, 'no values')} from row {self.n_rows} on, "
+                    f"but {self._layout.get(key, 'no values')} before.",
                     self.n_rows,
                 )
         self.n_rows += rows.count
@@ -228,7 +257,7 @@ class DatasetWriter:
 
     def _describe(self, name: str, block: Any) -> str:
         """Say in words what must be the same in every block."""
-        family = _FAMILIES.get(block.dtype.kind, "numbers")
+        family = family_of(block.dtype)
         if block.ndim == 1:
             return family
         return (
@@ -271,11 +300,15 @@ class DatasetWriter:
             raise DataError(f"There are {len(names)} feature names for {width} features.")
         targets = None if self.target_names is None else [str(each) for each in self.target_names]
         offsets = {} if self._offset_names is None else {"offset_names": list(self._offset_names)}
+        attributes = {key: value for key, value in self.attributes.items() if key != KEPT_COLUMNS}
+        if self._kept_keys:
+            attributes[KEPT_COLUMNS] = list(self._kept_keys)
+            self._opened().workspace.write(f"{KEPT}/{ROOT}", group_document({}))
         return offsets | {
             "members": members,
             "feature_names": names,
             "target_names": targets,
-            "attributes": self.attributes,
+            "attributes": attributes,
         }
 
 

@@ -41,8 +41,8 @@ _MOST_LOSSES = 16
 _PASSES_AHEAD = 10
 # A round that has lasted less is not worth starting again on more workers.
 _LONG_ROUND_SECONDS = 1.0
-# The cost of a round that computes nothing, from docs/cost.md: as tasks, for each level of the tree
-# and each worker, and direct, for each level.
+# The cost of a round that computes nothing, from benchmarks/rounds.py: as tasks, for each level of
+# the tree and each worker, and direct, for each level.
 _LEVEL_SECONDS, _WORKER_SECONDS, _DIRECT_SECONDS = 0.02, 0.0015, 0.002
 # Rounds that take so many times the cost of tasks may as well be seen by the scheduler.
 _WORTH_TASKS = 50

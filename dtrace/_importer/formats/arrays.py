@@ -9,8 +9,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dtrace._data.rows import as_vector
+from dtrace._data.validation import float_type
 from dtrace._importer import limits
 from dtrace._importer.companions import is_companion, paired
 from dtrace._importer.files import require_pyarrow
@@ -63,7 +65,9 @@ class ArrayReader(Reader):
                 target_kind="number" if has_many else "text",
                 task=options.task or _usual(archive, "task"),
                 weight=options.weight or _usual(archive, "weight"),
+                offset=options.offset,
                 id=options.id,
+                kept_columns=list(options.keep_column),
             )
 
     def pieces(self, recipe: Recipe, *, exact: bool) -> Iterator[Job]:
@@ -111,7 +115,8 @@ class ArrayReader(Reader):
             return archive.open(name)
         if archive.is_sparse or len(archive.names) == 1 or {"X", "x"} & set(archive.names):
             return archive.main(("X", "x"))
-        taken = {*self.options.target, *(recipe.target if recipe else ()), "y", "Y"}
+        taken = {*self.options.target, self.options.offset, "y", "Y"}
+        taken.update([*recipe.target, recipe.offset] if recipe else ())
         streams = (archive.open(name) for name in archive.names if name not in taken)
         matrices = [stream for stream in streams if len(stream.shape) > 1]
         amounts = [stream for stream in matrices if stream.dtype.kind == "f"] or matrices
@@ -131,7 +136,7 @@ class ArrayReader(Reader):
     def _header(self, archive: Archive, features: Any, recipe: Recipe | None) -> Header | None:
         """That of the features, if they are a table."""
         options = self.options
-        roles = [*options.target, *filter(None, [options.task, options.weight, options.id])]
+        roles = [*options.target, *options.side_columns]
         numbered = (name for name in roles if name.lstrip("-")[:1].isdigit())
         by_number = any(name not in archive.names and not is_companion(name) for name in numbered)
         by_number |= bool(options.drop or options.one_hot or options.text or options.target[1:])
@@ -189,12 +194,15 @@ class ArrayReader(Reader):
         with np.errstate(over="ignore"):
             X = X.astype(recipe.dtype, copy=False)
         y = sides[recipe.target[0]] if recipe.target and recipe.target_kind == "number" else None
+        offset: Any = sides[recipe.offset] if recipe.offset else None
+        offset = offset.toarray() if sparse.issparse(offset) else offset
         return Piece(
             X,
             partial(self._locate, start),
             done,
             y=y,
             weight=sides[recipe.weight].astype(np.float64) if recipe.weight else None,
+            offset=None if offset is None else offset.astype(float_type(offset.dtype)),
             labels={name: Labels.of(sides[name]) for name in recipe.label_columns},
         )
 

@@ -73,7 +73,7 @@ class DelimitedReader(Reader):
         notations, types = {}, dict.fromkeys(columns.used, pa.string())
         for name, at in ((name, columns.positions[name]) for name in cells):
             notations[at] = _own_notation(cells[name], signs[name], notation)
-            if name not in (recipe.task, recipe.id):
+            if name not in (recipe.task, recipe.id, *recipe.kept_columns):
                 types[at] = _parsed_type(cells[name], notations[at])
         parser = _Parser(self.file.name, dialect, columns, notation.decimal, notations, types)
         for block in read_blocks(
@@ -93,7 +93,7 @@ class DelimitedReader(Reader):
         options = self.options
         wanted = [*options.target, *options.drop, *options.one_hot, *options.text]
         wanted += [part for name in wanted for part in name.split(",")]
-        wanted += filter(None, [options.task, options.weight, options.id])
+        wanted += options.side_columns
         if recipe is not None:
             wanted += [*recipe.needed_columns, *recipe.vectors]
         dialect = detect_dialect(self.file, options, wanted, recipe)

@@ -26,8 +26,13 @@ TARGET, TASK = "label", "qid"
 class SvmlightReader(Reader):
     def __init__(self, file: File, options: Options, files: Sequence[File]) -> None:
         super().__init__(file, options, files)
-        named = (options.weight, options.id, options.drop, options.one_hot, options.text)
-        if any(named) or options.label_separator not in (None, ","):
+        named = (options.weight, options.offset, options.id, options.drop, options.one_hot)
+        if (
+            any(named)
+            or options.text
+            or {*options.keep_column} - {options.task}
+            or options.label_separator not in (None, ",")
+        ):
             raise ValueError(f"{file.name} is in svmlight format, which has no named columns")
         if options.task not in (None, TASK) or options.target not in ((), (TARGET,)):
             raise ValueError(
@@ -93,6 +98,11 @@ class SvmlightReader(Reader):
         labels = like.labels or (list(range(len(like.target))) if len(like.target) > 1 else None)
         target = like.target if labels or not like.target else [TARGET]
         task = like.task and TASK
+        if like.offset:
+            raise ValueError(
+                f"{self.file.name} is in svmlight format, which has no column for the offsets "
+                f"that training took from {like.offset!r}"
+            )
         return replace(like, index_base=base, labels=labels, target=target, task=task, weight=None)
 
     def _parse(self, block: Block, lines: list[Line], recipe: Recipe) -> Piece:
