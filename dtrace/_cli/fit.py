@@ -8,6 +8,7 @@ import typer
 
 from dtrace._cli.command import Summary
 from dtrace._cli.flags import Cluster, Columns, Data, Files, Overwrite, Preparation, import_options
+from dtrace._cli.interruption import Destination
 from dtrace._cli.models import describe_fit
 from dtrace._cli.outputs import Output
 from dtrace._cli.training import Grid, Settings, save_model
@@ -41,6 +42,10 @@ class Strength:
     one_standard_error: Annotated[
         bool | None,
         _alpha("--one-standard-error", help="Take the largest alpha that is about as good."),
+    ] = None
+    alpha_per_target: Annotated[
+        bool | None,
+        _alpha("--alpha-per-target", help="With l2 or auto, choose an alpha for each output."),
     ] = None
 
     def is_searched(self, penalty: str) -> bool:
@@ -85,19 +90,21 @@ def run(
     options = settings.for_import(import_options(columns, files, preparation))
     parameters = strength.parameters(grid, settings.penalty)
     inputs = [*data, *(strength.validation or []), *columns.paths, *settings.paths]
-    destination = Output(output, overwrite, files, inputs=inputs)
-    importing = training_set(data, options, settings.store, overwrite, destination.folder)
+    destination = Destination(output, overwrite, partial(Output, storage=files, inputs=inputs))
+    folder = destination.output.folder
+    importing = training_set(data, options, settings.store, overwrite, folder)
     with (
         cluster.connect() as client,
         importing as (dataset, regression),
-        validation_set(strength.validation, options, dataset, destination.folder) as held_out,
+        validation_set(strength.validation, options, dataset, folder) as held_out,
     ):
         parameters["missing_targets"] = missing_targets(options, dataset)
         is_searched = strength.is_searched(settings.penalty)
         model = settings.estimator(dataset, regression, client, is_searched, **parameters)
         advise(dataset, standardize=settings.standardize)
-        model.fit(dataset, **({} if held_out is None else {"validation": held_out}))
-        with destination.staged() as draft:
+        with destination.training():
+            model.fit(dataset, **({} if held_out is None else {"validation": held_out}))
+        with destination.output.staged() as draft:
             save_model(model, dataset, draft)
     size = {"rows": dataset.n_rows, "features": dataset.n_features}
-    return {"model": destination.name, **size, **describe_fit(model)}
+    return destination.conclude({"model": destination.output.name, **size, **describe_fit(model)})

@@ -74,6 +74,7 @@ def run(
         **(getattr(model, "preprocessing_", None) or {}),
         "notes": model.metadata_.get("notes"),
         **{name: settings.get(name) for name in _SETTINGS},
+        "route": model.result_.route or None,
         **describe_fit(model),
         **describe_reliability(model),
     }

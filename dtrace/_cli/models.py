@@ -51,4 +51,8 @@ def describe_fit(model: Any) -> dict[str, Any]:
         summary["cv_scale"] = model.scale_
     names = ("rank", "objective", "gap", "converged", "certified", "passes", "rounds", "seconds")
     summary |= {name: getattr(result, name) for name in names}
-    return summary if result.converged else {**summary, "reason": result.reason}
+    if not result.converged:
+        summary["reason"] = result.reason
+    if concerns := getattr(model, "concerns_", None):
+        summary["concerns"] = concerns
+    return summary

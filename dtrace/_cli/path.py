@@ -1,6 +1,7 @@
 """`dtrace-learn path`"""
 
 import json
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -8,6 +9,7 @@ import typer
 from dtrace._cli import terminal
 from dtrace._cli.command import Summary
 from dtrace._cli.flags import Cluster, Columns, Data, Files, Overwrite, Preparation, import_options
+from dtrace._cli.interruption import Destination
 from dtrace._cli.models import describe_fit
 from dtrace._cli.outputs import Folder, Output
 from dtrace._cli.training import Grid, Settings, save_model
@@ -42,26 +44,25 @@ def run(
         raise ValueError("--penalty auto is for fit; a path needs one penalty, such as trace")
     options = settings.for_import(import_options(columns, files, preparation))
     parameters = grid.parameters()
-    destination = Output(
-        output, overwrite, files, inputs=[*data, *columns.paths, *settings.paths], kind=_MODELS
+    inputs = [*data, *columns.paths, *settings.paths]
+    destination = Destination(
+        output, overwrite, partial(Output, storage=files, inputs=inputs, kind=_MODELS)
     )
-    importing = training_set(data, options, settings.store, overwrite, destination.folder)
-    with (
-        cluster.connect() as client,
-        importing as (dataset, regression),
-        destination.staged() as draft,
-    ):
+    importing = training_set(data, options, settings.store, overwrite, destination.output.folder)
+    with cluster.connect() as client, importing as (dataset, regression):
         gaps = missing_targets(options, dataset)
         estimator = settings.estimator(dataset, regression, client, missing_targets=gaps)
         advise(dataset, standardize=settings.standardize)
-        models = dtrace.path(estimator, dataset, **parameters)
-        draft.mkdir()
-        points = []
-        for position, model in enumerate(models):
-            name = f"{position:0{len(str(len(models) - 1))}}.dtrace"
-            save_model(model, dataset, draft / name)
-            fit = describe_fit(model)
-            points.append({"model": name, **{key: fit[key] for key in _SHOWN}})
-        index = terminal.jsonable({"version": 1, "path": points})
-        (draft / _INDEX).write_text(json.dumps(index, indent=2))
-    return {"path": points, "folder": destination.name}
+        with destination.training():
+            models = dtrace.path(estimator, dataset, **parameters)
+        with destination.output.staged() as draft:
+            draft.mkdir()
+            points = []
+            for position, model in enumerate(models):
+                name = f"{position:0{len(str(len(models) - 1))}}.dtrace"
+                save_model(model, dataset, draft / name)
+                fit = describe_fit(model)
+                points.append({"model": name, **{key: fit[key] for key in _SHOWN}})
+            index = terminal.jsonable({"version": 1, "path": points})
+            (draft / _INDEX).write_text(json.dumps(index, indent=2))
+    return destination.conclude({"path": points, "folder": destination.output.name})

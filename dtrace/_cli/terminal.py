@@ -89,7 +89,9 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     for rows in tables.values():
         _print_columns([[*map(_heading, rows[0])], *([*map(_text, row.values())] for row in rows)])
     rest = {key: value for key, value in summary.items() if key not in tables}
-    _print_columns([[_heading(key), _text(value)] for key, value in rest.items() if _text(value)])
+    concerns = rest.pop("concerns", [])  # Whole sentences, which need a line each.
+    lines = [[_heading(key), _text(value)] for key, value in rest.items() if _text(value)]
+    _print_columns(lines + [["concern", text] for text in concerns])
 
 
 def jsonable(value: Any) -> Any:

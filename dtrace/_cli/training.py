@@ -116,6 +116,10 @@ class Settings:
     max_passes: Annotated[
         int | None, _solving(metavar="N", help="Give up after this many passes.")
     ] = None
+    max_time: Annotated[
+        float | None,
+        _solving(metavar="SECONDS", help="Train this long at most, and keep the best so far."),
+    ] = None
     seed: Annotated[
         int | None, _solving(metavar="N", help="For sampling and folds. 0 by default.")
     ] = None
@@ -167,6 +171,8 @@ class Settings:
             )
         if regression and self.label_smoothing is not None:
             raise ValueError("--label-smoothing is for classification")
+        if more.get("alpha_per_target") and (self.poisson or not regression):
+            raise ValueError("--alpha-per-target is for least squares")
         for name in _REPEATABLE:
             if len(getattr(self, name) or []) > 1 and not cross_validated:
                 flag = name.replace("_", "-")
@@ -184,6 +190,7 @@ class Settings:
             "solver": self.solver,
             "tol": self.tol,
             "max_passes": self.max_passes,
+            "max_time": self.max_time,
             "random_state": self.seed,
             "checkpoint": self.checkpoint,
             "client": client,

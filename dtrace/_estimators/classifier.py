@@ -113,6 +113,9 @@ class LogisticRegression(Classifier, OneAlpha):
         over 0 and 1.
     allow_singletons : bool
         Fit even if nearly every one of over 1,000 rows has a class of its own, as ids would.
+    max_time : float, optional
+        After this many seconds, end with the best model so far, which is not certified. The pass
+        under way and the first certificate are finished whatever the time.
 
     Attributes
     ----------
@@ -158,6 +161,7 @@ class LogisticRegression(Classifier, OneAlpha):
         soft_labels: bool = False,
         label_smoothing: float = 0.0,
         allow_singletons: bool = False,
+        max_time: float | None = None,
     ) -> None:
         self.alpha = alpha
         self.alpha_ratio = alpha_ratio
@@ -180,3 +184,4 @@ class LogisticRegression(Classifier, OneAlpha):
         self.soft_labels = soft_labels
         self.label_smoothing = label_smoothing
         self.allow_singletons = allow_singletons
+        self.max_time = max_time

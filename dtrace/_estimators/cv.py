@@ -42,6 +42,8 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
         The factor by which "auto" multiplied `coef_` and `intercept_` to calibrate them, else 1.
     baseline_score_ : float
         The held-out score of a model that ignores the features.
+    concerns_ : list of str
+        What the search found that should make you doubt the model. Each was warned of.
     task_results_ : dict
         With tasks, each one's held-out rows and scores at `alpha_`, ready for `pandas.DataFrame`.
     alphas_ : ndarray of shape (n_alphas,)
@@ -82,6 +84,7 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
         soft_labels: bool = False,
         label_smoothing: float = 0.0,
         allow_singletons: bool = False,
+        max_time: float | None = None,
     ) -> None:
         self.alphas = alphas
         self.n_alphas = n_alphas
@@ -106,6 +109,7 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
         self.soft_labels = soft_labels
         self.label_smoothing = label_smoothing
         self.allow_singletons = allow_singletons
+        self.max_time = max_time
 
 
 class RegressionSearch(AlphaSearch):
@@ -132,6 +136,7 @@ class RegressionSearch(AlphaSearch):
         checkpoint: PathOrUrl | None = None,
         random_state: Any = 0,
         verbose: bool = False,
+        max_time: float | None = None,
     ) -> None:
         self.alphas = alphas
         self.n_alphas = n_alphas
@@ -151,6 +156,7 @@ class RegressionSearch(AlphaSearch):
         self.checkpoint = checkpoint
         self.random_state = random_state
         self.verbose = verbose
+        self.max_time = max_time
 
 
 class LinearRegressionCV(Regressor, RegressionSearch):
@@ -159,7 +165,62 @@ class LinearRegressionCV(Regressor, RegressionSearch):
     Where `LinearRegression` reads the data once, this reads it twice, however many folds and
     alphas there are. The default `scoring` is "neg_mean_squared_error". That, "r2",
     "neg_root_mean_squared_error" and "neg_mean_absolute_error" run out of core.
+
+    Parameters
+    ----------
+    alpha_per_target : bool
+        With the penalty "l2" or "auto", choose an alpha for each output. `alpha_` is then a vector.
     """
+
+    # The default also serves a model that was pickled before this was a parameter.
+    alpha_per_target = False
+
+    def __init__(
+        self,
+        alphas: Sequence[float] | None = None,
+        *,
+        n_alphas: int = 20,
+        min_ratio: float = 0.001,
+        cv: Any = 5,
+        scoring: Any = None,
+        one_standard_error: bool = False,
+        penalty: str | Penalty | Sequence[str | Penalty] = "trace",
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        missing_targets: str = "raise",
+        unseen_tasks: str = "raise",
+        solver: str = "auto",
+        tol: float = 1e-4,
+        max_passes: int = 20_000,
+        client: Any = None,
+        checkpoint: PathOrUrl | None = None,
+        random_state: Any = 0,
+        verbose: bool = False,
+        max_time: float | None = None,
+        alpha_per_target: bool = False,
+    ) -> None:
+        super().__init__(
+            alphas=alphas,
+            n_alphas=n_alphas,
+            min_ratio=min_ratio,
+            cv=cv,
+            scoring=scoring,
+            one_standard_error=one_standard_error,
+            penalty=penalty,
+            fit_intercept=fit_intercept,
+            standardize=standardize,
+            missing_targets=missing_targets,
+            unseen_tasks=unseen_tasks,
+            solver=solver,
+            tol=tol,
+            max_passes=max_passes,
+            client=client,
+            checkpoint=checkpoint,
+            random_state=random_state,
+            verbose=verbose,
+            max_time=max_time,
+        )
+        self.alpha_per_target = alpha_per_target
 
 
 class PoissonRegressionCV(CountRegressor, RegressionSearch):

@@ -17,18 +17,15 @@ from dtrace._estimators.base import LinearModel
 from dtrace._estimators.names import name_labels, with_label_sets
 from dtrace._jobs.label_blocks import label_blocks
 from dtrace._jobs.monitor import Observer
-from dtrace._jobs.objective import Objective
-from dtrace._jobs.solving import certify
+from dtrace._jobs.solving import certify, start_from
 from dtrace._jobs.training import Training
 from dtrace._linalg import dense
 from dtrace._losses import Family
 from dtrace._models.common import mean_of_tasks
 from dtrace._models.fit import Fit
 from dtrace._models.predictor import Predictor
-from dtrace._risks import Point
 from dtrace._solvers import Result
 from dtrace.penalties import Penalty, _registry
-from dtrace.penalties._inspection import capabilities_of
 
 
 class Trainable(LinearModel):
@@ -37,6 +34,7 @@ class Trainable(LinearModel):
     missing_targets = "raise"
     unseen_tasks = "raise"
     allow_singletons = False
+    max_time: float | None = None
 
     @property
     def common_coef_(self) -> np.ndarray:
@@ -133,7 +131,7 @@ class OneAlpha(Trainable):
             else:
                 fit = self._fit_whole(training, penalty)
         self._adopt_trained(fit, training.dataset)
-        warn_if_short([fit.result], self.tol, training.rounding_advice)
+        warn_if_short([fit.result], training)
         return self
 
     def _fit_whole(self, training: Training, penalty: Penalty) -> Fit:
@@ -141,7 +139,7 @@ class OneAlpha(Trainable):
         objective = training.objective(penalty)
         alpha_max = training.remember("alpha_max", objective.alpha_max)
         alpha = self.alpha or self.alpha_ratio * (alpha_max or 1.0)
-        start = self._warm_point(training, objective)
+        start = start_from(self._fit, objective) if self._warm_model(training) else None
         alphas = [alpha if self.radius is None else 0.0]
         return certify(training, objective, alphas, alpha_max, stage="fit", start=start)[0]
 
@@ -153,20 +151,13 @@ class OneAlpha(Trainable):
         is_alike = old.schema.matches(training.plan.schema)
         return old if is_alike and old.W.shape[0] == training.dataset.n_features else None
 
-    def _warm_point(self, training: Training, objective: Objective) -> Point | None:
-        if (old := self._warm_model(training)) is None:
-            return None
-        if point := objective.point_of(old.W, old.b):
-            return point
-        penalty = objective.penalty
-        reusable = self._fit.penalty == _registry.fingerprint(penalty)
-        if reusable and self._fit.point and not capabilities_of(penalty).given_covariance:
-            b = objective.with_intercept(objective.risk.frame.from_raw(old.W, old.b)).b
-            return replace(self._fit.point, b=b)
-        return None
 
-
-def warn_if_short(results: Sequence[Result], tol: float, advice: str | None = None) -> None:
+def warn_if_short(results: Sequence[Result], training: Training) -> None:
+    """The last of the results is that of the model that the user gets."""
+    tol, advice = training.parameters["tol"], training.rounding_advice
+    if results[-1].reason == "max_time":
+        warnings.warn(_out_of_time(results[-1], training), ConvergenceWarning, stacklevel=3)
+        return
     short = [result for result in results if not result.converged]
     if not short:
         return
@@ -184,4 +175,19 @@ def warn_if_short(results: Sequence[Result], tol: float, advice: str | None = No
         f"{remedy}.",
         ConvergenceWarning,
         stacklevel=3,
+    )
+
+
+def _out_of_time(result: Result, training: Training) -> str:
+    settings = training.parameters
+    if training.deadline.is_interrupted:
+        cause, remedy = "was interrupted", "With a checkpoint, it could have been resumed"
+    else:
+        cause = f"reached max_time ({settings['max_time']:g} s)"
+        remedy = "Raise max_time, or give a checkpoint to resume from"
+    if settings["checkpoint"] is not None:
+        remedy = "Run it again to resume from its checkpoint"
+    return (
+        f"training {cause}, so the model is the best so far and is not certified. Its relative "
+        f"duality gap is {result.gap:.3g}. {remedy}."
     )

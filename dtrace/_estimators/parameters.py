@@ -54,6 +54,7 @@ _COUNT: Rule = (_count, "a whole number of at least 1")
 RULES: dict[str, Rule] = {
     "allow_singletons": _FLAG,
     "alpha": _optional(_POSITIVE),
+    "alpha_per_target": _FLAG,
     "alpha_ratio": _POSITIVE,
     "alphas": _optional((_alphas, "a list of positive numbers")),
     "checkpoint": _optional((lambda value: isinstance(value, str | os.PathLike), "a path or URL")),
@@ -61,6 +62,7 @@ RULES: dict[str, Rule] = {
     "fit_intercept": _FLAG,
     "label_smoothing": (lambda value: _number(value) and 0 <= value < 1, "at least 0 and below 1"),
     "max_passes": _COUNT,
+    "max_time": _optional((_POSITIVE[0], "a positive number of seconds")),
     "min_ratio": _FRACTION,
     "missing_targets": _one_of("raise", "ignore"),
     "n_alphas": _COUNT,

@@ -29,7 +29,8 @@ def path(
     """Fit copies of a model at many alphas, for little more than the cost of a few fits.
 
     Each starts from its neighbour, several share each pass, and every one is certified. The path
-    may take the model's `max_passes` for each alpha.
+    may take the model's `max_passes` for each alpha, and its `max_time` in all. The alphas that it
+    has no time for get the latest model, which is not certified.
 
     Parameters
     ----------
@@ -64,7 +65,7 @@ def path(
             alpha_max = training.remember("alpha_max", objective.alpha_max)
             fits = certify(training, objective, grid(spacing, alpha_max), alpha_max, stage="fit")
 
-    warn_if_short([fit.result for fit in fits], model.tol, training.rounding_advice)
+    warn_if_short([fit.result for fit in fits], training)
     return [
         clone(model).set_params(alpha=f.alpha, checkpoint=None)._adopt_trained(f, training.dataset)
         for f in fits

@@ -55,6 +55,7 @@ class OneAlphaRegression(OneAlpha):
         warm_start: bool = False,
         random_state: Any = 0,
         verbose: bool = False,
+        max_time: float | None = None,
     ) -> None:
         self.alpha = alpha
         self.alpha_ratio = alpha_ratio
@@ -72,6 +73,7 @@ class OneAlphaRegression(OneAlpha):
         self.warm_start = warm_start
         self.random_state = random_state
         self.verbose = verbose
+        self.max_time = max_time
 
 
 class LinearRegression(Regressor, OneAlphaRegression):

@@ -34,7 +34,6 @@ class AlphaSearch(Trainable):
     cv: Any
     scoring: Any
     one_standard_error: bool
-    tol: float
 
     def fit(
         self,
@@ -59,6 +58,8 @@ class AlphaSearch(Trainable):
         """
         if groups is not None and validation is not None:
             raise ValueError("groups is for a splitter, and validation takes the place of folds")
+        if getattr(self, "alpha_per_target", False):
+            raise NotImplementedError("alpha_per_target=True is not available yet")
         is_auto = isinstance(self.penalty, str) and self.penalty == "auto"
         given = list(self.penalty) if isinstance(self.penalty, list | tuple) else [self.penalty]
         if is_auto:
@@ -83,17 +84,23 @@ class AlphaSearch(Trainable):
             else:
                 outcome = GridSearch(training, given, scoring, engine, folds).run()
 
-        learned = reliability.restore(outcome.fit.predictor.schema, outcome.reliability)
-        self._adopt_trained(replace(outcome.fit, reliability=learned), training.dataset)
+        fit = outcome.fit
+        fit = replace(
+            fit, reliability=reliability.restore(fit.predictor.schema, outcome.reliability)
+        )
+        if training.deadline.has_struck:  # However small its gap, a better one may be untried.
+            fit = replace(fit, result=replace(fit.result, reason="max_time"))
+        self._adopt_trained(fit, training.dataset)
         self._report(outcome, scoring)
-        warn_if_short([*outcome.results, outcome.fit.result], self.tol, training.rounding_advice)
-        if outcome.warning:
-            warnings.warn(outcome.warning, stacklevel=2)
+        warn_if_short([*outcome.results, fit.result], training)
+        for concern in self.concerns_:
+            warnings.warn(concern, stacklevel=2)
         return self
 
     def _report(self, outcome: Outcome, scoring: Scoring) -> None:
         self.penalty_, self.scale_ = outcome.chosen.penalty, outcome.chosen.scale
         self.best_score_ = float(outcome.chosen.scores.mean())
+        self.concerns_ = [outcome.warning] if outcome.warning else []
         self.baseline_score_ = outcome.baseline
         self.scoring_ = scoring.name if scoring.is_named else "a scorer"
         self.alphas_ = np.array([row.alpha for row in outcome.path])

@@ -1,4 +1,4 @@
-"""What watches the solver's loop: the history, the display, the pass limit and the checkpoint."""
+"""What watches the solver's loop: the history, the display, the limits and the checkpoint."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from dtrace._formats.checkpoint import Checkpoint
 from dtrace._jobs.progress import Show
 from dtrace._models.predictor import Predictor
-from dtrace._risks import Meter, Point
-from dtrace._solvers import Problem, Progress, Record, State
+from dtrace._risks import Meter, OutOfPasses, Point
+from dtrace._solvers import Problem, Progress, Record, Solution, State
 
 #: Called off the clock at each certificate, with its record and the model there. For benchmarks.
 Observer = Callable[[Record, Predictor], None]
@@ -68,5 +68,12 @@ class Monitor:
     def reached(self, progress: Progress) -> None:
         # The limit applies from here on, so that even the smallest leaves a certified point.
         self.meter.limit, self.latest = self._limit, progress.latest
+        is_late = not self.meter.deadline.seconds_left
         if self.checkpoint is not None:
             self.checkpoint.reached(self.stage, progress)
+        # Steps that need no pass never ask the meter.
+        if is_late and self._share_solved(progress) < 1 and self.meter.deadline.is_up():
+            raise OutOfPasses
+
+    def _share_solved(self, progress: Progress) -> float:
+        return sum(isinstance(run, Solution) for run in progress.runs) / self.n_alphas

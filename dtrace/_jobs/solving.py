@@ -22,6 +22,7 @@ from dtrace._solvers.dual.ascent import DualState
 from dtrace._solvers.newton.sketched import passes_pay
 from dtrace._solvers.result import Certificate
 from dtrace.penalties import _registry
+from dtrace.penalties._inspection import capabilities_of
 
 # A fit that is only compared ends at this gap, or once a step gains this share of the objective.
 # A step on a sketch leaves about a quarter of its gain undone, and any other a few hundredths.
@@ -48,7 +49,7 @@ def certify(
     if route.name != "dual" and isinstance(getattr(resumed, "latest", None), DualState):
         route = training.route(objective, "dual")  # The workers or their memory have changed.
     if resumed is None and start is None:
-        is_null = not alphas[0] < alpha_max
+        is_null = not alphas[0] < alpha_max or not training.deadline.seconds_left
         start = risk.null_point() if is_null else _guess(objective, route.solver, problems[0])
     monitor = _monitor(training, objective, stage, len(alphas), checkpoint)
     if stage == "fit" or stage.startswith("refit"):
@@ -100,6 +101,18 @@ def approach(
     return monitor.latest, _result(training, objective, solution, route, whole=False)
 
 
+def start_from(fit: Fit, objective: Objective) -> Point | None:
+    """An earlier fit of the same shape as a point to start from, if the penalty allows."""
+    old, penalty = fit.predictor, objective.penalty
+    if point := objective.point_of(old.W, old.b):
+        return point
+    reusable = fit.penalty == _registry.fingerprint(penalty)
+    if reusable and fit.point and not capabilities_of(penalty).given_covariance:
+        b = objective.with_intercept(objective.risk.frame.from_raw(old.W, old.b)).b
+        return replace(fit.point, b=b)
+    return None
+
+
 def _guess(objective: Objective, solver: AnySolver, problem: Problem) -> Point:
     with objective.explaining_overflow():
         return solver.guess(problem, objective.risk.null_point())
@@ -141,12 +154,13 @@ def _result(
 ) -> Result:
     """A lone fit answers for all that was spent, and a point of a path for its own share."""
     last, value = solution.history[-1], float(solution.objective) * objective.unit
-    whole = whole or solution.reason == "max_passes"
+    was_stopped = solution.reason == "max_passes"
+    whole = whole or was_stopped
     iterative: Certificate = "iterative" if training.plan.wide else "exact"
     return Result(
         objective=value,
         gap=solution.gap,
-        reason=solution.reason,
+        reason="max_time" if was_stopped and training.deadline.has_struck else solution.reason,
         certificate=iterative if objective.penalty.exact else "heuristic",
         solver=route.name,
         rank=last.rank if value == last.objective else rank(solution.point.W),

@@ -21,6 +21,11 @@ def verdict(model: Any) -> str:
         )
     if result.converged:
         return f"Converged, but not certified. {_HEURISTIC}"
+    if result.reason == "max_time":
+        return (
+            "Not certified: training reached max_time or was interrupted, and this is the best "
+            f"model so far, at a gap of {result.gap:.3g}."
+        )
     cause = "reached max_passes" if result.reason == "max_passes" else "made no more progress"
     return f"Not converged: the solver {cause} at a gap of {result.gap:.3g}, above {model.tol:g}."
 
@@ -35,6 +40,7 @@ def sections(model: Any) -> Iterator[str]:
         "alpha_max": model.alpha_max_,
         "rank": result.rank,
         "solver": result.solver,
+        **({"route": result.route} if result.route else {}),
         "passes over the data": result.passes,
         "rounds": result.rounds,
         "seconds": round(result.seconds, 2),

@@ -117,6 +117,7 @@ def _cautions(model: Any, evaluation: Evaluation | None) -> Iterator[str]:
         )
     if not model.result_.converged:
         yield _certificate.verdict(model)
+    yield from (text[0].upper() + text[1:] for text in getattr(model, "concerns_", ()))
     notes = model.metadata_.get("notes") or []
     for note in notes if isinstance(notes, list | tuple) else [notes]:
         yield f"Note from training: {note}"
