@@ -1,0 +1,84 @@
+"""Reasons to doubt what any search has chosen. Each is a warning's text, or None."""
+
+from collections.abc import Iterable
+from functools import reduce
+
+import numpy as np
+
+from dtrace._data import Rows
+from dtrace._jobs.training import Training
+from dtrace._models import metrics
+
+# A lead counts from this many standard errors. The winner of a search has one by luck alone.
+STANDARD_ERRORS = 2.0
+# Fewer splits say too little of their own noise.
+FEWEST_SPLITS = 3
+# An output drowns the rest if it has this share of all variance, and this many times the median.
+LOUD_SHARE, LOUD_RATIO = 0.9, 100.0
+
+
+def no_better_than_baseline(
+    scores: np.ndarray, baselines: np.ndarray, scoring: str, n_tested: int
+) -> str | None:
+    """From the winner's and the baseline's scores by split, on `n_tested` rows in all."""
+    leads, baseline = np.asarray(scores) - baselines, float(np.mean(baselines))
+    if not np.isfinite(leads).all():
+        return None
+    lead = float(leads.mean())
+    if len(leads) >= FEWEST_SPLITS:
+        error = leads.std(ddof=1) / np.sqrt(len(leads))
+    elif scoring.startswith("neg_") or metrics.is_share_explained(scoring):
+        # A model that gains g of a loss L moves each row's loss by about the root of 4 g L.
+        loss = -baseline if scoring.startswith("neg_") else 1.0
+        error = np.sqrt(4 * max(lead * loss, 0) / n_tested)
+    else:  # Any other is taken for a share of the rows.
+        error = np.sqrt(max(baseline * (1 - baseline), 0) / n_tested)
+    if lead > STANDARD_ERRORS * error:
+        return None
+    return (
+        f"The chosen model is no better than one that ignores the features: on held-out rows its "
+        f"{scoring} is {baseline + lead:.4g} against {baseline:.4g}"
+        + (", which is within the noise" if lead > 0 else "")
+        + ". X may say little of y, or the rows may be too few. Check that the rows of X and y "
+        "match, and if the features are in different units, set standardize=True."
+    )
+
+
+def drowned_outputs(training: Training, scoring: str) -> str | None:
+    """Whether one output of a least-squares search all but makes up the loss. It reads y once."""
+    width, parameters = training.plan.schema.width, training.parameters
+    if not training.family.quadratic or width < 2 or parameters.get("alpha_per_target"):
+        return None
+    if metrics.is_share_explained(scoring):  # It weighs the outputs alike.
+        return None
+    sums = training.engine.map_reduce_targets(_sum_spreads, metrics.add, name="check")
+    spreads = sums["spread"]
+    loudest = int(spreads.argmax())
+    others = np.delete(spreads, loudest)
+    usual = np.median(others[others > 0]) if others.any() else np.inf
+    if spreads[loudest] < max(LOUD_SHARE * spreads.sum(), LOUD_RATIO * usual):
+        return None
+    names = training.dataset._target_names
+    name = f"Output {loudest}" + ("" if names is None else f" ({str(names[loudest])!r})")
+    return (
+        f"{name} has {spreads[loudest] / spreads.sum():.1%} of the variance of y, so the penalty "
+        "was chosen for it alone, and may suit the others badly. Scale the columns of y alike, or "
+        'set alpha_per_target=True with penalty="l2" or "auto".'
+    )
+
+
+def _sum_spreads(chunks: Iterable[Rows]) -> metrics.Sums:
+    return reduce(metrics.add, map(_spreads, chunks), {})
+
+
+def _spreads(rows: Rows) -> metrics.Sums:
+    y = rows.y.astype(float)
+    if rows.offset is not None:
+        y -= rows.offset.reshape(rows.count, -1)
+    weight = metrics.weights(rows)
+    is_measured = ~np.isnan(y) & (weight > 0)[:, None]
+    y[~is_measured] = 0
+    measured, total = weight @ is_measured, weight @ y
+    y -= total / np.where(measured > 0, measured, 1)
+    y *= is_measured
+    return {"measured": measured, "total": total, "spread": weight @ np.square(y, out=y)}
