@@ -19,7 +19,7 @@ from dtrace._jobs.objective import Objective
 from dtrace._jobs.ridge.errors import Models
 from dtrace._jobs.ridge.kernel import Unresolved
 from dtrace._jobs.ridge.least_squares import least_squares
-from dtrace._jobs.solving import certify
+from dtrace._jobs.solving import certify, start_from
 from dtrace._jobs.training import Training
 from dtrace._models import metrics, reliability
 from dtrace._models.fit import Fit
@@ -261,10 +261,6 @@ class GridSearch:
 def _never_began(fit: Fit) -> bool:
     """Then it is the model of a larger alpha."""
     return fit.result.reason == "max_time" and len(fit.result.history) == 1
-
-
-def start_from(fit: Fit, objective: Objective) -> Point | None:
-    return objective.point_of(fit.predictor.W, fit.predictor.b)
 
 
 def _start(models: Models, place: int, objective: Objective) -> Point | None:
