@@ -129,7 +129,7 @@ def test_sparse_pca_of_a_negative_definite_matrix_is_zero():
 
 
 def test_the_documented_penalty_runs_and_is_optimal():
-    page = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
+    page = next((Path(__file__).parents[2] / "docs").rglob("extending.md")).read_text()
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
     model, case = names["model"], Case("multinomial", names["X"], names["y"], 3)
