@@ -23,6 +23,9 @@ from dtrace._risks.statistics.origin import OUTWEIGHS, origin_of, shifted
 DENSE = 0.03
 # Adding a product to the matrix costs as much as 300 rows' share of it, so rows wait for others.
 PRODUCT_ROWS = 1_000
+# A pass keeps sums for each split that it serves. So it serves this many, or more if their sums
+# have no more entries than this in all.
+SPLITS_A_PASS, SMALL_SUMS = 10, 2**19
 
 
 @dataclass(frozen=True)
@@ -97,10 +100,16 @@ class Grams:
         ]
 
 
-def sum_grams(n_features: int, blocks: Iterable[Block]) -> Grams:
+def splits_with(split: int, shape: tuple[int, int]) -> range:
+    """The splits whose sums come from the same pass as this one's."""
+    size = max(SPLITS_A_PASS, SMALL_SUMS // (shape[0] * sum(shape)))
+    return range(first := split // size * size, first + size)
+
+
+def sum_grams(n_features: int, splits: range, blocks: Iterable[Block]) -> Grams:
     runs: dict[Group, list[_Sums]] = defaultdict(list)
     for block in blocks:
-        for group, members in _groups(block.rows):
+        for group, members in _groups(block.rows, splits):
             rows, run = block.rows if members.all() else block.rows[members], runs[group]
             if not run or rows.weight.sum() > OUTWEIGHS * run[-1].weight:
                 y0 = rows.weight / rows.weight.sum() @ rows.y
@@ -110,12 +119,12 @@ def sum_grams(n_features: int, blocks: Iterable[Block]) -> Grams:
     return Grams({key: Gram.total(each) if each[1:] else each[0] for key, each in parts.items()})
 
 
-def _groups(rows: Examples) -> list[tuple[Group, np.ndarray]]:
+def _groups(rows: Examples, splits: range) -> list[tuple[Group, np.ndarray]]:
     """The groups that have weight among these rows, each with its mask."""
-    out = rows.roles != TRAIN
+    out = rows.roles[:, splits.start : splits.stop] != TRAIN
     times = np.where(rows.weight > 0, out.sum(axis=1), -1)
     masks: dict[Group, np.ndarray] = {("never out", 0): times == 0, ("often out", 0): times > 1}
-    for split, left_out in enumerate(out.T):
+    for split, left_out in enumerate(out.T, splits.start):
         masks["out of", split] = (times == 1) & left_out
         masks["often out, yet in", split] = (times > 1) & ~left_out
     return [(group, mask) for group, mask in masks.items() if mask.any()]

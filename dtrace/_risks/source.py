@@ -18,7 +18,7 @@ from dtrace._risks.dual import shard
 from dtrace._risks.dual.duals import Duals
 from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Columns, Frame
-from dtrace._risks.gram import Gram, GramRisk, Grams, sum_grams
+from dtrace._risks.gram import Gram, GramRisk, Grams, splits_with, sum_grams
 from dtrace._risks.passes.blocks import Block
 from dtrace._risks.passes.measured import MeasuredEncoding, tap_row_moments
 from dtrace._risks.passes.sharing import SharedSweep
@@ -94,6 +94,7 @@ class RiskSource:
         self.engine.prepare(self.encoding)
         self._sketches: WeakSet[Sketch] = WeakSet()
         self._duals: WeakSet[Duals] = WeakSet()
+        self._summed: dict[range, Grams] = {}
         self._reweighted: WeakValueDictionary[tuple[int, bytes], Any] = WeakValueDictionary()
         if self._compiling_pays:
             self.loss = self.loss.compiled()
@@ -132,7 +133,7 @@ class RiskSource:
     def risk(self, split: int | None = None) -> EmpiricalRisk | GramRisk:
         if not self.gram:
             return self._empirical(split)
-        parts = self._grams.training(split)
+        parts = self._grams(split).training(split)
         _require_weight(sum(part.weight for part in parts), self.column_weights.sum())
         with np.errstate(**_UNCHECKED):
             gram = Gram.total(parts)
@@ -187,10 +188,14 @@ class RiskSource:
         large = scores >= COMPILED_SCORES or scores * self._row_bytes / 8 >= COMPILED_PRODUCTS
         return large and self.engine.memory >= COMPILED_MEMORY
 
-    @cached_property
-    def _grams(self) -> Grams:
-        sweep = EngineSweep(self.engine, self.meter)
-        return sweep(partial(sum_grams, self.dataset.n_features), "gram")
+    def _grams(self, split: int | None) -> Grams:
+        """Only the latest pass's sums are kept. Any pass's add up to all rows."""
+        splits = splits_with(split or 0, self.shape)
+        if not self._summed or (split is not None and splits not in self._summed):
+            self._summed.clear()
+            mapper = partial(sum_grams, self.dataset.n_features, splits)
+            self._summed[splits] = EngineSweep(self.engine, self.meter)(mapper, "gram")
+        return next(iter(self._summed.values()))
 
     def _empirical(self, split: int | None) -> EmpiricalRisk:
         d, offsets = self.dataset.n_features, self.encoding.schema.offsets
