@@ -8,10 +8,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
 
 from dtrace._cli.flags import Storage
 from dtrace._redaction import redact
+
+# Marks a folder at a URL while it is replaced, so that what a kill leaves can be overwritten.
+_UNFINISHED = ".dtrace-unfinished"
+_INDEX_SUFFIX = ".json"
 
 
 @dataclass(frozen=True)
@@ -34,26 +37,28 @@ class Output:
         inputs: Sequence[str | None] = (),
         kind: Folder | None = None,
     ) -> None:
-        import fsspec
+        from dtrace._data import Location
+        from dtrace._data.storage.swapping import finish_swap
 
         self.name = redact(path)
         self._overwrite, self._kind = overwrite, kind
-        self._local = None if "://" in path else Path(path).expanduser().resolve()
-        location = str(self._local or path)
-        self._filesystem: Any
-        self._filesystem, self._path = fsspec.core.url_to_fs(location, **storage.options_for(path))
+        is_remote = not Location.of(path).is_local
+        self._target = Location.of(path, storage.options_for(path) if is_remote else None)
+        if kind is not None:
+            finish_swap(self._target, lambda folder: folder.has_file(kind.mark))
+        exists = self._target.exists()
         for source in filter(None, inputs):
-            if _overlaps(path, source, self._filesystem.exists(self._path)):
+            if _overlaps(path, source, exists):
                 raise ValueError(f"writing {self.name} would destroy {redact(source)}")
         self._check_free()
-        if self._local and not self._local.parent.is_dir():
+        if self.folder and not self.folder.is_dir():
             raise FileNotFoundError(f"cannot write {self.name}: its folder does not exist")
-        if self._local and not os.access(self._local.parent, os.W_OK | os.X_OK):
+        if self.folder and not os.access(self.folder, os.W_OK | os.X_OK):
             raise PermissionError(f"cannot write {self.name}: no permission to write in its folder")
 
     @property
     def folder(self) -> Path | None:
-        return self._local and self._local.parent
+        return Path(self._target.url).parent if self._target.is_local else None
 
     @contextmanager
     def staged(self) -> Iterator[Path]:
@@ -61,51 +66,68 @@ class Output:
         with tempfile.TemporaryDirectory(prefix=".dtrace-", dir=self.folder) as scratch:
             draft = Path(scratch, "new")
             yield draft
-            self._check_free()
-            if self._local is None:
-                self._upload(draft)
+            if self._target.is_local:
+                self._check_free()
+                self._rename(draft)
                 return
-            if draft.is_file():
-                with draft.open("rb+") as written:
-                    os.fsync(written.fileno())
-            old = Path(scratch, "old")
             try:
-                if self._local.is_dir():
-                    self._local.rename(old)
-                draft.replace(self._local)
-            finally:
-                if old.exists() and not self._local.exists():
-                    old.rename(self._local)
+                self._check_free()
+                self._upload(draft)
+            except (OSError, ValueError) as error:
+                # It may have taken hours to make.
+                name = self.name.rstrip("/").rpartition("/")[2].partition("?")[0]
+                kept = draft.rename(Path(tempfile.mkdtemp(prefix="dtrace-"), name or "output"))
+                raise OSError(f"{error}. The output is kept at {kept}") from None
 
     def _check_free(self) -> None:
-        filesystem, path = self._filesystem, self._path
-        if not filesystem.exists(path):
+        target, kind = self._target, self._kind
+        if not target.exists():
             return
         if not self._overwrite:
             raise FileExistsError(f"{self.name} exists: pass --overwrite to replace it")
-        if not filesystem.isfile(path if self._kind is None else f"{path}/{self._kind.mark}"):
+        if not any(map(target.has_file, [kind.mark, _UNFINISHED] if kind else [""])):
             raise FileExistsError(f"{self.name} is not an output of this kind, so is not replaced")
-        if self._kind is None:
+        if kind is None:
             return
-        for entry in sorted(filesystem.ls(path, detail=False)):
-            name = entry.rstrip("/").removeprefix(path.rstrip("/")).lstrip("/")
-            if name not in ("", ".DS_Store") and not re.fullmatch(self._kind.names, name):
+        for name in sorted(target.entries() or ()):
+            if name not in (_UNFINISHED, ".DS_Store") and not re.fullmatch(kind.names, name):
                 raise FileExistsError(
                     f"{self.name} holds {name}, which would be lost: move it, or choose another "
                     "output"
                 )
 
-    def _upload(self, draft: Path) -> None:
-        if self._kind is None:
-            self._filesystem.put_file(str(draft), self._path)
+    def _rename(self, draft: Path) -> None:
+        from dtrace._data.storage.swapping import draft_of, swap
+
+        if self._target.is_folder():
+            beside = draft_of(self._target)
+            try:
+                draft.rename(beside.url)
+                swap(beside, self._target)
+            finally:
+                beside.remove()
             return
-        if self._filesystem.exists(self._path):
-            self._filesystem.rm(self._path, recursive=True)
+        if draft.is_file():
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+        draft.replace(self._target.url)
+
+    def _upload(self, draft: Path) -> None:
+        """Object stores cannot rename, so a folder's index is the first to go and last to come."""
+        target = self._target
+        if self._kind is None:
+            target.upload(draft)
+            return
+        target.write(_UNFINISHED, b"")
+        old = set(target.entries() or ()) - {_UNFINISHED}
+        for name in sorted(old, key=lambda name: not name.endswith(_INDEX_SUFFIX)):
+            target.remove(name)
         files = [file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file()]
-        # Object stores cannot rename, so the index at the top, which readers open, goes last.
-        for name in sorted(files, key=lambda name: (-name.count("/"), name)):
-            self._filesystem.makedirs(f"{self._path}/{name}".rpartition("/")[0], exist_ok=True)
-            self._filesystem.put_file(str(draft / name), f"{self._path}/{name}")
+        for name in sorted(
+            files, key=lambda name: (-name.count("/"), name.endswith(_INDEX_SUFFIX))
+        ):
+            target.upload(draft / name, name)
+        target.remove(_UNFINISHED)
 
 
 def _overlaps(output: str, source: str, exists: bool) -> bool:

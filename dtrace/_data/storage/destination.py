@@ -1,25 +1,18 @@
 """Put a new store in place without ever losing what was there."""
 
-import glob
-import logging
-import os
 import re
-import secrets
-import shutil
 from contextlib import suppress
 from pathlib import Path
 
 from dtrace._data.errors import StoreError, StoreExistsError
 from dtrace._data.storage.location import Location
+from dtrace._data.storage.swapping import draft_of, finish_swap, swap
 from dtrace._data.store.manifest import KEPT, MEMBERS, ROOT, Manifest, find_manifest, root_document
-
-logger = logging.getLogger(__name__)
 
 _NEXT_ROOT = f"{ROOT}.new"
 _FOLDERS = (*MEMBERS, KEPT)
 _OWN_FILES = (*_FOLDERS, _NEXT_ROOT, ROOT)
 _IGNORED = {".DS_Store"}
-_TOKEN_BYTES = 4
 
 
 class Destination:
@@ -38,7 +31,6 @@ class Destination:
         self._target = target
         self._is_replacing = bool(set(entries or ()) - _IGNORED)
         self._made_folder = entries is None or self._is_replacing
-        self._token = secrets.token_hex(_TOKEN_BYTES)
         self.workspace = target
         if self._is_replacing:
             self._check_replaceable()
@@ -47,7 +39,7 @@ class Destination:
                     f"{target} already exists. To replace it, pass overwrite=True "
                     "(--overwrite on the command line)."
                 )
-            self.workspace = target.sibling(f".partial-{self._token}")
+            self.workspace = draft_of(target)
         self._claim()
 
     def commit(self, contents: Manifest) -> None:
@@ -58,7 +50,7 @@ class Destination:
             if self._is_replacing:
                 self._check_replaceable()
                 if self._target.is_local:
-                    self._swap_folders()
+                    swap(self.workspace, self._target)
         except BaseException:
             self.discard()
             raise
@@ -108,20 +100,6 @@ class Destination:
         else:
             self.workspace.write(ROOT, document)
 
-    def _swap_folders(self) -> None:
-        new, target = Path(self.workspace.url), Path(self._target.url)
-        old = Path(f"{target}.replaced-{self._token}")
-        with self._target.guard("replace"):
-            _flush_to_disk(new)
-            new.chmod(target.stat().st_mode)
-            try:
-                target.rename(old)
-                _rename_once(new, target)
-            finally:
-                if not target.exists():
-                    old.rename(target)
-        _delete_replaced(old)
-
     def _copy_into_place(self, document: bytes) -> None:
         """Object stores cannot rename, so the whole new copy is kept until the target is too."""
         try:
@@ -136,48 +114,5 @@ class Destination:
 
 
 def recover(target: Location) -> None:
-    """Finish an overwrite whose writer was killed between its two renames.
-
-    The step is the one that the writer would take next, so it does no harm if that is still alive.
-    """
-    path = Path(target.url)
-    if not target.is_local or os.path.lexists(path):
-        return
-    pattern = f"{glob.escape(path.name)}.replaced-{'[0-9a-f]' * 2 * _TOKEN_BYTES}"
-    try:
-        old = max(path.parent.glob(pattern), key=lambda each: each.stat().st_ctime_ns)
-    except (ValueError, OSError):  # There is none, or its writer has just finished.
-        return
-    new = Path(f"{path}.partial-{old.name.rpartition('-')[2]}")
-    for store in (new, old):
-        if (find_manifest(Location(str(store))) or {}).get("complete"):
-            with target.guard(f"move {store}, where a stopped overwrite left it, to"):
-                _rename_once(store, path)
-            _delete_replaced(old)
-            which = "new" if store == new else "old"
-            logger.warning("An overwrite of %s was stopped; the %s store is there now", path, which)
-            return
-
-
-def _rename_once(store: Path, target: Path) -> None:
-    """Rename, unless another process has just done so."""
-    try:
-        store.rename(target)
-    except OSError:
-        if store.exists() or not target.exists():
-            raise
-
-
-def _delete_replaced(old: Path) -> None:
-    """First take away its name, so that `recover` never brings back a half-deleted store."""
-    name, _, token = str(old).rpartition(".replaced-")
-    with suppress(FileNotFoundError):
-        shutil.rmtree(old.rename(f"{name}.partial-{token}-old"))
-
-
-def _flush_to_disk(folder: Path) -> None:
-    """Make sure that a power cut just after the old store is deleted does not take the new."""
-    for path in folder.rglob("*"):
-        if path.is_file():
-            with path.open("r+b") as file:
-                os.fsync(file.fileno())
+    """Finish an overwrite of a store whose writer was killed between its two renames."""
+    finish_swap(target, lambda store: bool((find_manifest(store) or {}).get("complete")))

@@ -78,6 +78,15 @@ class Location:
                 files.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
             files.pipe_file(f"{root}/{key}", b"".join(buffers))
 
+    def upload(self, file: Path, key: str = "") -> None:
+        """Copy a local file to this URL, or to a key in it, without holding it in memory."""
+        with self.guard("write"):
+            files, root = self._connect()
+            path = f"{root}/{key}".rstrip("/")
+            if not files.async_impl:
+                files.makedirs(path.rpartition("/")[0], exist_ok=True)
+            files.put_file(str(file), path)
+
     def open(self) -> IO[bytes] | None:
         """Return the file at this very location, or None if there is none."""
         with self.guard("read"):
@@ -112,6 +121,12 @@ class Location:
                 with_retries(draft.remove, 0)
             raise
 
+    def exists(self) -> bool:
+        with self.guard("look at"):
+            files, path = self._connect()
+            files.invalidate_cache()
+            return files.exists(path)
+
     def is_folder(self) -> bool:
         with self.guard("look at"):
             if self.is_local:
@@ -120,10 +135,10 @@ class Location:
             files.invalidate_cache()
             return files.isdir(path)
 
-    def has_file(self, key: str) -> bool:
+    def has_file(self, key: str = "") -> bool:
         with self.guard("look at"):
             files, root = self._connect()
-            return files.isfile(f"{root}/{key}")
+            return files.isfile(f"{root}/{key}".rstrip("/"))
 
     def entries(self) -> list[str] | None:
         """Return the names in the folder, or None if nothing is there. A file lists itself."""

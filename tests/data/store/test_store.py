@@ -27,7 +27,7 @@ from dtrace._data import (
 )
 from tests.data.reading import features, read_all, thin_features
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 X, y = features(), np.arange(30) % 3
 
 

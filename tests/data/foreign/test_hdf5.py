@@ -15,7 +15,8 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from benchmarks.storage import serving
-from dtrace._data import StoreError, as_dataset, open_dataset, ranges
+from dtrace._data import StoreError, as_dataset, open_dataset
+from dtrace._data.storage import ranges
 from tests.data.reading import features, read_all
 
 X = features()

@@ -6,8 +6,11 @@ import signal
 from pathlib import Path
 
 import pytest
-from numpy.testing import assert_array_equal
+import zarr
+from numpy.testing import assert_allclose, assert_array_equal
 
+from dtrace import LinearRegression
+from dtrace._cli import main
 from dtrace._data import open_dataset, write_dataset
 from dtrace._data.foreign.signatures import holds_arrays
 from tests.data.reading import features, read_all
@@ -15,7 +18,7 @@ from tests.data.reading import features, read_all
 X = features()
 
 
-def overwrite_and_die(path, renames):
+def die_after(renames):
     rename, done = Path.rename, []
 
     def fatal(source, target):
@@ -25,6 +28,10 @@ def overwrite_and_die(path, renames):
         return done[-1]
 
     Path.rename = fatal
+
+
+def overwrite_and_die(path, renames):
+    die_after(renames)
     write_dataset(path, -X, overwrite=True)
 
 
@@ -60,6 +67,27 @@ def test_whatever_comes_next_finds_a_whole_store(cluster, path, tmp_path):
     shutil.rmtree(path)
     with pytest.raises(FileNotFoundError):
         open_dataset(path)
+
+
+def run_and_die(arguments, renames):
+    die_after(renames)
+    main(arguments)
+
+
+def test_the_next_command_finds_a_whole_output(cluster, path, tmp_path, capsys):
+    model, output = LinearRegression(penalty="l2").fit(X, X[:, 0]), tmp_path / "out.zarr"
+    model.save(tmp_path / "model")
+    command = ["predict", str(tmp_path / "model"), str(path), "-o", str(output)]
+    assert main(command) == 0
+    write_dataset(path, -X, overwrite=True)
+    writer = cluster.start(run_and_die, [*command, "--overwrite"], 2)
+    writer.join()
+    assert writer.exitcode == -signal.SIGKILL
+    assert not output.exists()
+    assert main(command) != 0
+    assert "--overwrite" in capsys.readouterr().err
+    assert_allclose(zarr.open(output, mode="r")["prediction"], model.predict(-X), atol=1e-6)
+    assert not [*tmp_path.glob("out.zarr.*")]
 
 
 def test_a_reader_between_the_renames_does_not_disturb_the_writer(path, tmp_path, monkeypatch):

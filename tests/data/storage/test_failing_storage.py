@@ -20,10 +20,11 @@ from scipy import sparse
 import dtrace
 from benchmarks.storage import serving
 from dtrace._cli import main
-from dtrace._data import Location, StoreError, as_dataset, ranges
+from dtrace._data import Location, StoreError, as_dataset
 from dtrace._data.foreign.signatures import holds_arrays
+from dtrace._data.storage import ranges
 from tests.data.reading import features, read_all
-from tests.data.test_s3 import options_for
+from tests.data.storage.test_s3 import options_for
 
 X, y = features(), np.arange(30) % 3
 
@@ -309,3 +310,34 @@ def test_saving_never_touches_a_folder_or_a_neighbour(place, model, tmp_path, re
     assert sorted(root.entries()) == ["m1", "m[1]", "models", "old1"]
     assert root.read("m1").tobytes() == root.read("models/other").tobytes() == b"precious"
     assert_array_equal(dtrace.load(f"{root.url}/m[1]").coef_, model.coef_)
+
+
+def predict_to(output, model, tmp_path, *flags):
+    model.save(tmp_path / "model")
+    np.save(tmp_path / "X.npy", X)
+    return main(["predict", f"{tmp_path}/model", f"{tmp_path}/X.npy", "-o", output, *flags])
+
+
+def test_outputs_are_written_through_failures(bucket, faults, model, tmp_path):
+    assert predict_to(f"{bucket}/a.csv", model, tmp_path) == 0
+    for flags in ([], ["--overwrite"]):
+        faults.seen.clear()
+        assert predict_to(f"{bucket}/a.zarr", model, tmp_path, *flags) == 0
+    faults.seen.clear()
+    assert predict_to(f"{bucket}/a.csv", model, tmp_path) != 0  # A 503 is not "nothing there".
+    faults.rule = lambda request, times: None
+    assert_array_equal(pd.read_csv(f"{bucket}/a.csv")["prediction"], model.predict(X))
+    assert_array_equal(zarr.open(f"{bucket}/a.zarr", mode="r")["prediction"], model.predict(X))
+
+
+def test_an_upload_that_fails_loses_nothing(bucket, faults, model, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    faults.rule = lambda request, times: request[0] == "PUT" and "predictions" in request[1] and 503
+    with dask.config.set({"dtrace.read-retries": 1}):
+        assert predict_to(f"{bucket}/a.zarr", model, tmp_path) != 0
+    (kept,) = tmp_path.glob("dtrace-*/a.zarr")
+    assert "The output is kept" in " ".join(capsys.readouterr().err.split())
+    assert_array_equal(zarr.open(kept, mode="r")["prediction"], model.predict(X))
+    faults.rule = lambda request, times: None
+    assert predict_to(f"{bucket}/a.zarr", model, tmp_path, "--overwrite") == 0
+    assert ".dtrace-unfinished" not in Location.of(f"{bucket}/a.zarr").entries()
