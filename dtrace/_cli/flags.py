@@ -59,6 +59,12 @@ class Columns:
     ] = None
     task: Annotated[str | None, _column(help="The task of each row, for multi-task models.")] = None
     weight: Annotated[str | None, _column(help="The weight of each row.")] = None
+    offset: Annotated[
+        str | None, _column(help="What to add to each row's scores, such as a log exposure.")
+    ] = None
+    keep_column: Annotated[
+        list[str] | None, _column(help="Columns to store as they are, for --hold-out-by.")
+    ] = None
     id: Annotated[str | None, _column(help="A column to copy to the predictions.")] = None
     drop: Annotated[list[str] | None, _column(help="Columns to leave out.")] = None
     drop_bad_rows: Annotated[
@@ -84,7 +90,7 @@ class Columns:
         """The columns that are given as files of their own."""
         from dtrace._importer.companions import is_companion
 
-        names = [*(self.target or []), self.task, self.weight, self.id]
+        names = [*(self.target or []), self.task, self.weight, self.offset, self.id]
         return [name for name in names if name and is_companion(name)]
 
 
@@ -242,7 +248,7 @@ def import_options(
     values = {**asdict(columns), **asdict(files), **asdict(preparation or Preparation())}
     values |= asdict(query or Query(ignore_unknown))
     del values["storage_option"]
-    for name in ("target", "drop", "one_hot", "text", "missing", "keep_label"):
+    for name in ("target", "drop", "one_hot", "text", "missing", "keep_label", "keep_column"):
         values[name] = tuple(values[name] or ())
     for name in ("delimiter", "label_separator"):
         values[name] = {"tab": "\t", "\\t": "\t", "space": " "}.get(values[name], values[name])

@@ -70,6 +70,7 @@ def run(
         "feature_names": getattr(model, "feature_names_in_", None),
         "classes": getattr(model, "classes_", None),
         "tasks": getattr(model, "tasks_", None),
+        "has_offsets": model._fit.has_offsets or None,
         **_describe_recipe(model.metadata_),
         **(getattr(model, "preprocessing_", None) or {}),
         "notes": model.metadata_.get("notes"),
@@ -109,6 +110,7 @@ def describe_store(dataset: "Dataset") -> Summary:
         "target_columns": 0 if shape is None else max(shape, default=1),
         "has_weights": dataset._has_weights,
         "has_tasks": dataset._has_tasks,
+        "has_offsets": dataset._has_offsets,
         **_describe_recipe(dataset._attributes),
         **({name: cells.keys(name) for name in ("obs", "layers", "obsm")} if cells else {}),
     }
@@ -124,6 +126,7 @@ def _describe_recipe(attributes: dict[str, Any]) -> Summary:
         "target_type": recipe.target_kind if recipe.target else None,
         "task": recipe.task,
         "weight": recipe.weight,
+        "offset": recipe.offset,
         "id": recipe.id,
         "one_hot": list(recipe.levels),
         "text": list(recipe.text),

@@ -37,7 +37,8 @@ from dtrace._importer.tally import doubtful_classes
 
 _CELL_OPTIONS = ("drop_bad_rows", "missing", "keep_label")
 _STORE_OPTIONS = {
-    *("target", "task", "weight", "id", "regression", "missing_targets", "storage_options"),
+    *("target", "task", "weight", "offset", "keep_column", "id"),
+    *("regression", "missing_targets", "storage_options"),
     *("layer", "fill_missing_chunks", "align_features", "max_absent"),
     *("normalize", "log1p", "no_normalize", *_CELL_OPTIONS),
 }
@@ -91,6 +92,7 @@ def open_store(path: str, options: Options) -> Dataset:
         y=options.target[0] if options.target else None,
         sample_weight=options.weight,
         task=options.task,
+        offset=options.offset,
         layer=options.layer,
         missing_chunks="fill" if options.fill_missing_chunks else "error",
         storage_options=options.storage_options if "://" in path else None,

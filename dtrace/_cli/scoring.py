@@ -37,7 +37,9 @@ def datasets_for(
     with terminal.progress() as progress:
         like = _adapted(model, options, with_target)
         if (with_ids or not with_target) and like.id is None:
-            like = _with_id(like, recipe_of(model).id, data, options)
+            like = _if_present(like, data, options, id=recipe_of(model).id)
+        if like.offset is None:
+            like = _if_present(like, data, options, offset=recipe_of(model).offset)
         opened = partial(Source, data, options, adds_labels=with_target, progress=progress)
         try:
             source = opened(like=like)
@@ -49,7 +51,7 @@ def datasets_for(
         if (target := _in_trained_order(source.recipe.target, model)) != source.recipe.target:
             source = opened(like=replace(like, target=target))
         for batch in source.batches():
-            dataset = as_dataset(batch.X, batch.y, batch.weight, batch.task)
+            dataset = as_dataset(batch.X, batch.y, batch.weight, batch.task, offset=batch.offset)
             # The importer has matched the columns by name, so they are the model's own.
             dataset.feature_names = getattr(model, "feature_names_in_", None)
             if with_target and source.recipe.has_label_sets:
@@ -87,6 +89,7 @@ def _adapted(model: Any, options: Options, with_target: bool) -> Recipe:
     if options.task and not trained.task:
         raise ValueError("--task was given, but the model was trained without tasks")
     like = replace(trained.for_prediction(), task=options.task or trained.task, id=options.id)
+    like = replace(like, offset=options.offset)
     if not with_target:
         return like
     has_labels = model._predictor.schema.classes is not None and model.classes_.dtype.kind != "f"
@@ -113,12 +116,12 @@ def _in_trained_order(given: list[str], model: Any) -> list[str]:
     return given
 
 
-def _with_id(like: Recipe, name: str | None, data: Sequence[str], options: Options) -> Recipe:
-    """Bring along the column that identified the training rows, if these files have it too."""
-    if name is None:
+def _if_present(like: Recipe, data: Sequence[str], options: Options, **column: Any) -> Recipe:
+    """Bring along the column that had this role in training, if these files have it too."""
+    if None in column.values():
         return like
     try:
-        Source(data, options, like=replace(like, id=name)).check_columns()
+        Source(data, options, like=replace(like, **column)).check_columns()
     except ValueError:  # Any other fault is met again, and reported, when the rows are read.
         return like
-    return replace(like, id=name)
+    return replace(like, **column)

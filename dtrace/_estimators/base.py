@@ -37,9 +37,13 @@ class LinearModel(
 ):
     client: Any
 
-    def predict(self, X: Any, task: Any = None) -> Any:
-        """Predict for each row. A Dask collection gives a lazy Dask array."""
-        return self._apply("predict", X, task)
+    def predict(self, X: Any, task: Any = None, *, offset: Any = None) -> Any:
+        """Predict for each row. A Dask collection gives a lazy Dask array.
+
+        `task` and `offset` are as for `fit`. A model that was fitted with offsets warns if it is
+        given none, and takes them as zero; `offset=0` does so without a warning.
+        """
+        return self._apply("predict", X, task, offset=offset)
 
     def transform(self, X: Any) -> Any:
         """The rows' coordinates in the learned subspace, one column for each unit of rank."""
@@ -62,6 +66,7 @@ class LinearModel(
         task: Any = None,
         *,
         top_k: int | Sequence[int] | None = None,
+        offset: Any = None,
     ) -> dict[str, Any]:
         """The usual metrics by name, summed over chunks, so that the data need not fit in memory.
 
@@ -70,13 +75,13 @@ class LinearModel(
 
         Parameters
         ----------
-        X, y, sample_weight, task
+        X, y, sample_weight, task, offset
             As for `fit`.
         top_k : int or list of int, optional
             Each k for the top-k accuracy of classes, by default 5, or for the precision,
             recall and nDCG at k of labels, by default 1, 3 and 5.
         """
-        dataset = self._with_targets(X, y, sample_weight, task, by_name=True)
+        dataset = self._with_targets(X, y, sample_weight, task, offset, by_name=True)
         evaluation = Evaluation.of(self, lambda: [Batch(dataset)], top_k)
         for text in evaluation.cautions:
             warnings.warn(text, stacklevel=2)
@@ -109,7 +114,7 @@ class LinearModel(
         `LinearRegression` for amounts. For counts it is a `PoissonRegressor`, or a
         `MultiOutputRegressor` of those. It has no `transform`, and its own `fit` knows nothing of
         dtrace's penalty. If the model normalises counts, it is the last step of a `Pipeline` that
-        does the same.
+        does the same. It takes no offsets, so a model fitted with them warns that they are zero.
 
         Parameters
         ----------
@@ -117,6 +122,12 @@ class LinearModel(
             A model with tasks is converted one task at a time.
         """
         names = getattr(self, "feature_names_in_", None)
+        if self._edited_fit.has_offsets:
+            warnings.warn(
+                "the model was fitted with offsets, which scikit-learn's estimators do not take: "
+                "this one predicts as with offset=0",
+                stacklevel=2,
+            )
         return conversion.to_sklearn(self._predictor, names, task, self._preprocessing or {})
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -169,17 +180,18 @@ class LinearModel(
                 setattr(self, name, value)
         return self
 
-    def _apply(self, method: str, X: Any, task: Any, *arguments: Any) -> Any:
-        output, dataset = self._compute(method, X, task, *arguments)
+    def _apply(self, method: str, X: Any, task: Any, *arguments: Any, offset: Any = None) -> Any:
+        output, dataset = self._compute(method, X, task, *arguments, offset=offset)
         if not isinstance(output, np.ndarray) or dataset is None:
             return output
         columns = None if method == "transform" else getattr(self, "classes_", None)
         return with_cell_names(dataset, output, columns)
 
-    def _top_k(self, X: Any, k: int, task: Any) -> tuple[Any, Any]:
+    def _top_k(self, X: Any, k: int, task: Any, offset: Any) -> tuple[Any, Any]:
         self._require_fit()
         names: np.ndarray = self.classes_  # type: ignore[attr-defined]
-        ranked, dataset = self._compute("top_k", X, task, checked_k(k, self._fit.predictor.schema))
+        k = checked_k(k, self._fit.predictor.schema)
+        ranked, dataset = self._compute("top_k", X, task, k, offset=offset)
         columns, probabilities = ranked["column"], ranked["probability"]
         if not isinstance(ranked, np.ndarray):
             meta = np.empty((0, 0), names.dtype)
@@ -190,19 +202,21 @@ class LinearModel(
         return with_cell_names(dataset, best), with_cell_names(dataset, probabilities)
 
     def _compute(
-        self, method: str, X: Any, task: Any, *arguments: Any
+        self, method: str, X: Any, task: Any, *arguments: Any, offset: Any = None
     ) -> tuple[Any, Dataset | None]:
         """The output of the predictor's method, and the data set that X became, if any."""
         self._require_fit()
         needs_task = method != "transform"
-        if task is None and self._needs_no_checks(X):
+        if task is None and offset is None and self._needs_no_checks(X):
             predictor = self._predictor_for(X.shape[0]) if needs_task else self._predictor
             output = in_memory.apply(predictor, method, X, *arguments)
             self._warn_of_scale(X)
             return output, None
 
-        X, _, task = encoded(self, X, None, task, with_target=False)
-        dataset = as_trained(self._preprocessing, X, task=task)
+        X, _, task, offset = encoded(self, X, None, task, offset, with_target=False)
+        # Coordinates do not depend on offsets, so cells need no column of them.
+        settings = self._preprocessing if needs_task else _without_offset(self._preprocessing)
+        dataset = as_trained(settings, X, task=task, offset=offset)
         dataset = self._checked(dataset, needs_task=needs_task)
         predictor = self._predictor_for(dataset.n_rows) if needs_task else self._predictor
         function = partial(_call, predictor, method, arguments)
@@ -219,6 +233,7 @@ class LinearModel(
     def _needs_no_checks(self, X: Any) -> bool:
         """Whether X is a plain array, and the model wants nothing else."""
         wants_more = self._preprocessing or self.__dict__.keys() & {"feature_names_in_", "tasks_"}
+        wants_more = wants_more or self._fit.has_offsets
         return not wants_more and in_memory.is_plain(X, self.n_features_in_)
 
     def _predict_chunks(
@@ -232,24 +247,38 @@ class LinearModel(
         with self._engine(dataset) as engine:
             yield from engine.map_rows(partial(_beside_rows, function), name="predict")
 
-    def _metrics(self, X: Any, y: Any, sample_weight: Any, task: Any) -> dict[str, float]:
+    def _metrics(self, *rows: Any) -> dict[str, float]:
         """All the metrics that can be summed over chunks, from one pass."""
-        dataset = self._with_targets(X, y, sample_weight, task)
+        dataset = self._with_targets(*rows)
         sums = self._sum_over(dataset, partial(metrics.measure, self._predictor))
         metrics.require_weight(sums)
         formulas = metrics.formulas(self._predictor.schema)
         return {name: float(formula(sums)) for name, formula in formulas.items()}
 
     def _with_targets(
-        self, X: Any, y: Any, sample_weight: Any, task: Any, *, by_name: bool = False
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        task: Any,
+        offset: Any = None,
+        *,
+        by_name: bool = False,
     ) -> Dataset:
         self._require_fit()
-        X, y, task = encoded(self, X, y, task, with_target=True)
-        dataset = as_trained(self._preprocessing, X, y, sample_weight, task, with_target=True)
+        X, y, task, offset = encoded(self, X, y, task, offset, with_target=True)
+        dataset = as_trained(
+            self._preprocessing, X, y, sample_weight, task, offset=offset, with_target=True
+        )
         return self._checked_for_scoring(dataset, by_name=by_name)
 
     def _checked_for_scoring(self, dataset: Dataset, *, by_name: bool = False) -> Dataset:
         """With `by_name`, the caller will `match_labels`, so they need not be just the model's."""
+        if self._fit.has_offsets and not dataset._has_offsets:
+            raise ValueError(
+                "the model was fitted with offsets, so it cannot be judged without these rows' "
+                "own: pass offset=, or --offset in a command"
+            )
         dataset = self._checked(dataset, needs_task=True)
         if dataset._target_shape is None:
             raise ValueError("scoring needs y, or a Dataset that has targets")
@@ -277,13 +306,39 @@ class LinearModel(
                 if has_tasks
                 else "the data has tasks, but the model was fitted without them"
             )
+        if needs_task:
+            self._check_offsets(dataset)
         self._warn_of_scale(dataset)
         return dataset
+
+    def _check_offsets(self, dataset: Dataset) -> None:
+        if (column := dataset._columns.get("offset")) is not None:
+            self._fit.predictor.schema.check_offset(column.shape, column.names)
+        elif self._fit.has_offsets:
+            warnings.warn(
+                "the model was fitted with offsets, and these rows have none, so they are taken as "
+                "zero. Pass offset= (--offset in a command), or offset=0 if that is what you mean",
+                stacklevel=6,
+            )
 
     def _warn_of_scale(self, X: Any) -> None:
         # Coefficients may have been edited just to suit another scale.
         if (warning := other_scale(self._fit.training, X)) and not self._edited_fit.edited:
             warnings.warn(warning, stacklevel=2)
+
+
+def unpacked(rows: Any, name: str) -> list[Any]:
+    """X, y, sample_weight, task and offset, from a Dataset or a tuple of the first few."""
+    given = list(rows) if isinstance(rows, tuple) else [rows]
+    if not 1 <= len(given) <= 5:
+        raise ValueError(
+            f"{name} must be a Dataset, or a tuple (X, y[, sample_weight[, task[, offset]]])"
+        )
+    return given + [None] * (5 - len(given))
+
+
+def _without_offset(settings: dict[str, Any] | None) -> dict[str, Any]:
+    return {name: value for name, value in (settings or {}).items() if name != "offset"}
 
 
 def _call(predictor: Predictor, method: str, arguments: tuple[Any, ...], rows: Rows) -> np.ndarray:

@@ -19,28 +19,38 @@ class Classifier(ClassifierMixin, Decisions, Trainable):
     soft_labels = False
     label_smoothing = 0.0
 
-    def decision_function(self, X: Any, task: Any = None) -> Any:
+    def decision_function(self, X: Any, task: Any = None, *, offset: Any = None) -> Any:
         """The scores, one column a class or label. For two classes, their difference."""
-        return self._apply("decision_function", X, task)
+        return self._apply("decision_function", X, task, offset=offset)
 
-    def predict_proba(self, X: Any, task: Any = None) -> Any:
+    def predict_proba(self, X: Any, task: Any = None, *, offset: Any = None) -> Any:
         """The probability of each class in `classes_`, or of each label."""
-        return self._apply("predict_proba", X, task)
+        return self._apply("predict_proba", X, task, offset=offset)
 
-    def predict_log_proba(self, X: Any, task: Any = None) -> Any:
+    def predict_log_proba(self, X: Any, task: Any = None, *, offset: Any = None) -> Any:
         """The logarithms of those probabilities, exact even where they would round to zero."""
-        return self._apply("predict_log_proba", X, task)
+        return self._apply("predict_log_proba", X, task, offset=offset)
 
-    def predict_top_k(self, X: Any, k: int, task: Any = None) -> tuple[Any, Any]:
+    def predict_top_k(
+        self, X: Any, k: int, task: Any = None, *, offset: Any = None
+    ) -> tuple[Any, Any]:
         """Each row's k likeliest classes or labels, best first, and their probabilities.
 
         Both have the shape (n_rows, k), and the scores of all rows are never held at once.
         """
-        return self._top_k(X, k, task)
+        return self._top_k(X, k, task, offset)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        task: Any = None,
+        *,
+        offset: Any = None,
+    ) -> float:
         """The accuracy. With several labels, a row counts only if all of them are right."""
-        return self._metrics(X, y, sample_weight, task)["accuracy"]
+        return self._metrics(X, y, sample_weight, task, offset)["accuracy"]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

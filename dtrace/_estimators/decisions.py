@@ -20,7 +20,13 @@ class Decisions(LinearModel):
     classes_: np.ndarray
 
     def predict(
-        self, X: Any, task: Any = None, *, threshold: Any = None, unknown: Any = None
+        self,
+        X: Any,
+        task: Any = None,
+        *,
+        threshold: Any = None,
+        unknown: Any = None,
+        offset: Any = None,
     ) -> Any:
         """Each row's likeliest class, or 1 for each label whose probability is above a half.
 
@@ -28,8 +34,9 @@ class Decisions(LinearModel):
 
         Parameters
         ----------
-        X, task
-            As for `fit`.
+        X, task, offset
+            As for `fit`. A model that was fitted with offsets warns if it is given none, and takes
+            them as zero; `offset=0` does so without a warning.
         threshold : float, or one for each label, optional
             A row gets `unknown` if its top probability is below this. With several labels a row,
             it takes the place of the half. The method `threshold` finds one.
@@ -39,35 +46,44 @@ class Decisions(LinearModel):
         if threshold is None:
             if unknown is not None:
                 raise ValueError("unknown is for the rows below a threshold, so pass threshold too")
-            return self._apply("predict", X, task)
+            return self._apply("predict", X, task, offset=offset)
         cut = self._checked_threshold(threshold, unknown)
         if self._has_labels:
-            return self._apply("labels_above", X, task, cut)
-        columns, dataset = self._compute("sure_columns", X, task, cut)
+            return self._apply("labels_above", X, task, cut, offset=offset)
+        columns, dataset = self._compute("sure_columns", X, task, cut, offset=offset)
         if not isinstance(columns, np.ndarray):
             name = partial(_named, self.classes_, unknown)
             return columns.map_blocks(name, meta=name(np.arange(0)))
         names = _named(self.classes_, unknown, columns)
         return names if dataset is None else with_cell_names(dataset, names)
 
-    def predict_set(self, X: Any, coverage: float = 0.95, task: Any = None) -> Any:
+    def predict_set(
+        self, X: Any, coverage: float = 0.95, task: Any = None, *, offset: Any = None
+    ) -> Any:
         """A boolean column for each of `classes_`: sets that hold the true class this often.
 
         It is split conformal prediction, with the classes whose probability reaches one cut. The
         guarantee is exact after `conformalize`, and approximate after a search. It holds on average
         over rows like the held-out ones, not for each class or task. A set may be empty.
         """
-        return self._apply("classes_from", X, task, self._cut_for_coverage(coverage))
+        cut = self._cut_for_coverage(coverage)
+        return self._apply("classes_from", X, task, cut, offset=offset)
 
     def conformalize(
-        self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        task: Any = None,
+        *,
+        offset: Any = None,
     ) -> Self:
         """Learn how far the probabilities can be trusted, from rows that training never saw.
 
         `threshold` and `predict_set` then rest on these rows alone. The model keeps and saves
         histograms of them, and its probabilities stay as they are. The arguments are as for `fit`.
         """
-        dataset = self._with_targets(X, y, sample_weight, task, by_name=True)
+        dataset = self._with_targets(X, y, sample_weight, task, offset, by_name=True)
         return self._conformalize(lambda: [Batch(dataset)])
 
     def threshold(self, *, error: float | None = None, metric: str | None = None) -> Any:

@@ -67,6 +67,7 @@ class Trainable(LinearModel):
         return super()._predictor_for(n_rows) if self.unseen_tasks == "raise" else self._predictor
 
     def _adopt_trained(self, fit: Fit, dataset: Dataset) -> Self:
+        fit = replace(fit, has_offsets=dataset._has_offsets)
         self._adopt(with_label_sets(fit, dataset), dataset.feature_names)
         self.preprocessing_ = remembered(dataset)
         # As in scikit-learn, a matrix that the user passed as y keeps the numbers of its columns.
@@ -83,12 +84,18 @@ class Trainable(LinearModel):
 
     @contextmanager
     def _training(
-        self, X: Any, y: Any, sample_weight: Any, task: Any, penalties: Sequence[Penalty]
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        task: Any,
+        penalties: Sequence[Penalty],
+        offset: Any = None,
     ) -> Iterator[Training]:
         settings = self.get_params(deep=False)
         parameters.check(settings)
         settings.pop("allow_singletons", None)  # It changes no fit, so no checkpoint either.
-        dataset = self._with_gaps(as_dataset(X, y, sample_weight, task))
+        dataset = self._with_gaps(as_dataset(X, y, sample_weight, task, offset=offset))
         if dataset._target_shape is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
@@ -111,20 +118,31 @@ class OneAlpha(Trainable):
     warm_start: bool
     tol: float
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        task: Any = None,
+        *,
+        offset: Any = None,
+    ) -> Self:
         """Fit the model.
 
         Parameters
         ----------
         X : array, sparse matrix, data frame, zarr or Dask collection, or Dataset
-            A Dataset brings its own y, weights and tasks.
+            A Dataset brings its own y, weights, tasks and offsets. A list of stores is one.
         y : array of shape (n_rows,) or (n_rows, n_outputs)
         sample_weight : array of shape (n_rows,), optional
         task : array of shape (n_rows,), optional
             Each row's task, as numbers or text. Every task gets its own coefficients.
+        offset : number, or array of shape (n_rows,) or (n_rows, n_outputs), optional
+            Added to the scores, such as the logarithm of an exposure or another model's logits.
+            With two classes, one number a row is added to the log odds of the second.
         """
         penalty = _registry.resolve(self.penalty)
-        with self._training(X, y, sample_weight, task, [penalty]) as training:
+        with self._training(X, y, sample_weight, task, [penalty], offset) as training:
             if blocks := label_blocks(training, penalty, {"job": "fit"}):
                 alpha = self.alpha or self.alpha_ratio * (blocks.alpha_max() or 1.0)
                 (fit,) = blocks.solve([alpha], self._warm_model(training))

@@ -25,6 +25,7 @@ def path(
     *,
     sample_weight: Any = None,
     task: Any = None,
+    offset: Any = None,
 ) -> list[Model]:
     """Fit copies of a model at many alphas, for little more than the cost of a few fits.
 
@@ -36,7 +37,7 @@ def path(
     ----------
     model : LogisticRegression, LinearRegression or PoissonRegression
         The settings to use. It is left as it is.
-    X, y, sample_weight, task
+    X, y, sample_weight, task, offset
         As for `fit`.
     alphas : list of float, optional
         By default, `n_alphas` values from alpha_max down to `min_ratio` times it, in equal ratios.
@@ -56,7 +57,7 @@ def path(
     parameters.check(spacing)
     penalty = _registry.resolve(model.penalty)
 
-    with model._training(X, y, sample_weight, task, [penalty]) as training:
+    with model._training(X, y, sample_weight, task, [penalty], offset) as training:
         if blocks := label_blocks(training, penalty, job := {"job": "path", **spacing}):
             fits = blocks.solve(grid(spacing, blocks.alpha_max() if alphas is None else 0.0))
         else:

@@ -21,11 +21,13 @@ _MOST_KEPT = 4
 _kept: dict[int, "_Encoding"] = {}
 
 
-def encoded(model: Any, X: Any, y: Any, task: Any, *, with_target: bool) -> tuple[Any, Any, Any]:
-    """X, y and the tasks, as they are unless they are raw. A raw frame may bring the other two."""
+def encoded(
+    model: Any, X: Any, y: Any, task: Any, offset: Any, *, with_target: bool
+) -> tuple[Any, Any, Any, Any]:
+    """X, y, tasks and offsets, as they are unless they are raw. A raw frame may bring the rest."""
     stored: Any = getattr(model, "metadata_", {}).get("recipe")
     if not _is_recipe(stored) or isinstance(X, Dataset):
-        return X, y, task
+        return X, y, task, offset
     if (encoding := _kept.get(id(stored))) is None:
         if len(_kept) >= _MOST_KEPT:
             _kept.clear()
@@ -34,6 +36,8 @@ def encoded(model: Any, X: Any, y: Any, task: Any, *, with_target: bool) -> tupl
     if columns is not None:
         if task is None and recipe.task:
             task = _named(columns, recipe.task)
+        if offset is None and recipe.offset:
+            offset = _named(columns, recipe.offset)
         if y is None and with_target and len(recipe.target) == 1:
             y = _named(columns, recipe.target[0])
         features = memory_column(encoding.features(columns), "X")
@@ -43,7 +47,7 @@ def encoded(model: Any, X: Any, y: Any, task: Any, *, with_target: bool) -> tupl
         y, names = encoding.encoder.labels(y)
         X, y = as_dataset(X, y), None
         note_new_labels(model, X, names)
-    return X, y, task
+    return X, y, task, offset
 
 
 def without_fragments(model: Any, values: np.ndarray) -> np.ndarray:

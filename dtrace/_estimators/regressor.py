@@ -11,18 +11,34 @@ from dtrace.penalties import Penalty
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, Trainable):
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        task: Any = None,
+        *,
+        offset: Any = None,
+    ) -> float:
         """The coefficient of determination, averaged over the outputs."""
-        return self._metrics(X, y, sample_weight, task)["r2"]
+        return self._metrics(X, y, sample_weight, task, offset)["r2"]
 
     def _family(self, target_shape: tuple[int, ...]) -> Family:
         return Squared()
 
 
 class CountRegressor(Regressor):
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None, task: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        task: Any = None,
+        *,
+        offset: Any = None,
+    ) -> float:
         """D², the share of the Poisson deviance that is explained, averaged over the outputs."""
-        return self._metrics(X, y, sample_weight, task)["d2_poisson"]
+        return self._metrics(X, y, sample_weight, task, offset)["d2_poisson"]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

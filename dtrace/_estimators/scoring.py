@@ -10,7 +10,6 @@ from functools import partial, update_wrapper
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 from sklearn.metrics import get_scorer
 
 from dtrace._data import Rows
@@ -25,7 +24,7 @@ from dtrace._models.reliability import Reliability
 from dtrace._models.targets import family_of, has_labels
 
 _MEAN_AVERAGE_PRECISION = "mean_average_precision"
-_RESPONSES = ("predict", "predict_proba", "decision_function")
+_RESPONSES = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 #: For each split, a function of its test rows for each model.
 _Measures = dict[int, list[Callable[[Rows], Any]]]
 
@@ -91,7 +90,7 @@ class Scoring:
         chunks = engine.map_reduce_targets(lister, operator.add, name="check")
         fit = Fit(blank, 0.0, 0.0, result=None)  # type: ignore[arg-type]
         for split in splits:
-            rows = _featureless(_join(chunk[split] for chunk in chunks))
+            rows = _featureless(Rows.join([chunk[split] for chunk in chunks]))
             with warnings.catch_warnings(action="ignore"):
                 score = self._ask(fit, rows, folds, split)
             if np.isnan(score.value) and self._absent(rows):
@@ -115,7 +114,7 @@ class Scoring:
         chunks = list(engine.map_rows(partial(held_out_rows, folds, list(fits)), name="test-rows"))
         scores, baselines = {}, []
         for split, each in fits.items():
-            rows = _join(chunk[split] for chunk in chunks)
+            rows = Rows.join([chunk[split] for chunk in chunks])
             scores[split] = [self._ask(fit, rows, folds, split) for fit in each]
             baselines.append(np.nan)
             # A scorer may refuse a constant prediction, and the user's own does not expect one.
@@ -148,7 +147,7 @@ class Scoring:
         assert self._scorer is not None
         _require_weight({"weight": rows.count})
         weights = {} if rows.weight is None else {"sample_weight": rows.weight}
-        model = _for_tasks(self._as_model(fit), rows.task)
+        model = _told_of(self._as_model(fit), rows)
         try:
             value = float(self._scorer(model, rows.X, rows.y, **weights))
         except Exception as error:
@@ -256,21 +255,11 @@ def _list_held_out(
     return [held_out_rows(folds, splits, rows) for rows in chunks]
 
 
-def _join(pieces: Iterable[Rows]) -> Rows:
-    columns = zip(*((rows.X, rows.y, rows.weight, rows.task) for rows in pieces), strict=True)
-    X, y, weight, task = (None if parts[0] is None else _stack(parts) for parts in columns)
-    assert y is not None
-    return Rows(0, len(y), X, y, weight, task)
-
-
-def _stack(parts: Any) -> Any:
-    return scipy.sparse.vstack(parts) if scipy.sparse.issparse(parts[0]) else np.concatenate(parts)
-
-
-def _for_tasks(model: Any, task: np.ndarray | None) -> Any:
-    """Scorers know nothing of tasks, so this throwaway model is told them in advance."""
+def _told_of(model: Any, rows: Rows) -> Any:
+    """Scorers know nothing of tasks or offsets, so this throwaway model is told them in advance."""
+    known = {"task": rows.task, "offset": rows.offset}
     for name in _RESPONSES:
-        if task is not None and hasattr(model, name):
+        if hasattr(model, name):
             method = getattr(model, name)
-            setattr(model, name, update_wrapper(partial(method, task=task), method))
+            setattr(model, name, update_wrapper(partial(method, **known), method))
     return model

@@ -14,6 +14,7 @@ from dtrace._data.cells.preprocessing import as_trained, remembered
 from dtrace._data.targets.folds import Folds, ListedFolds, StratifiedFolds
 from dtrace._engine import Engine
 from dtrace._estimators.auto_search import AutoSearch
+from dtrace._estimators.base import unpacked
 from dtrace._estimators.fitting import Trainable, warn_if_short
 from dtrace._estimators.grid_search import GridSearch
 from dtrace._estimators.held_out import HeldOut, enough_of
@@ -44,16 +45,17 @@ class AlphaSearch(Trainable):
         *,
         groups: Any = None,
         validation: Any = None,
+        offset: Any = None,
     ) -> Self:
         """Score candidates on held-out rows, and fit all of X with the best.
 
         Parameters
         ----------
-        X, y, sample_weight, task
+        X, y, sample_weight, task, offset
             As for `LogisticRegression.fit`.
         groups : array of shape (n_rows,), optional
             For a splitter that needs them.
-        validation : Dataset, or tuple (X, y[, sample_weight[, task]]), optional
+        validation : Dataset, or tuple (X, y[, sample_weight[, task[, offset]]]), optional
             Rows to score on, instead of folds of X.
         """
         if groups is not None and validation is not None:
@@ -67,7 +69,10 @@ class AlphaSearch(Trainable):
         # Of all that "auto" tries, the trace norm is what any size of model allows.
         penalties = [Trace()] if is_auto else [_registry.resolve(each) for each in given or [None]]
 
-        with self._training(X, y, sample_weight, task, penalties) as training, ExitStack() as stack:
+        with (
+            self._training(X, y, sample_weight, task, penalties, offset) as training,
+            ExitStack() as stack,
+        ):
             scoring = Scoring(self.scoring, training.plan.schema, self._for_scorer)
             engine, folds, held_out = training.engine, None, None
             if validation is None:
@@ -137,15 +142,18 @@ class AlphaSearch(Trainable):
         return clone(self)._adopt(fit, None)
 
     def _validation(self, validation: Any, training: Training) -> Dataset:
-        train, arrays = (
-            training.dataset,
-            validation if isinstance(validation, tuple) else [validation],
-        )
-        held_out = self._with_gaps(as_trained(remembered(train), *arrays, with_target=True))
+        train, (*arrays, offset) = training.dataset, unpacked(validation, "validation")
+        held_out = as_trained(remembered(train), *arrays, offset=offset, with_target=True)
+        held_out = self._with_gaps(held_out)
         check_features(self, held_out, train.n_features, train.feature_names)
         check_targets(held_out, train._target_names)
         if held_out._target_shape is None or held_out._has_tasks != train._has_tasks:
             raise ValueError("validation must have targets, and have tasks if and only if X has")
+        if held_out._has_offsets != train._has_offsets:
+            raise ValueError(
+                "validation must have offsets if and only if X has. A tuple takes them last: "
+                "(X, y, sample_weight, task, offset), with None for what the rows lack"
+            )
         if self.one_standard_error:
             raise ValueError("one_standard_error needs folds: a validation set gives one score")
         return held_out

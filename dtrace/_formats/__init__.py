@@ -1,1 +1,1 @@
-"""The files that hold saved models and checkpoints. docs/formats.md describes them."""
+"""The files that hold saved models and checkpoints. docs/reference/formats.md describes them."""

@@ -1,4 +1,4 @@
-"""The saved model, format version 3. docs/formats.md describes it."""
+"""The saved model, format version 3. docs/reference/formats.md describes it."""
 
 import dataclasses
 from typing import Any
@@ -44,6 +44,7 @@ def write(file: Location, saved: SavedModel) -> None:
         "summands": fit.summands,
         "training": None if fit.training is None else vars(fit.training),
         "edited": fit.edited,
+        "has_offsets": fit.has_offsets,
         "reliability": fit.reliability and fit.reliability.stored,
         "feature_names": saved.feature_names,
         "attributes": saved.attributes,
@@ -68,6 +69,7 @@ def read(file: Location) -> SavedModel:
         training=tree["training"] and TrainingSummary(**tree["training"]),
         edited=tree["edited"],
         reliability=reliability.restore(predictor.schema, tree.get("reliability")),
+        has_offsets=tree.get("has_offsets", False),
     )
     return SavedModel(
         tree["estimator"], tree["parameters"], fit, tree["feature_names"], tree["attributes"]

@@ -35,6 +35,7 @@ class Fit:
     `summands` add up to the predictor's W, for a penalty that splits it. `training` is None
     for a model from a file of version 1. If `edited`, the user has changed W or b, and `result` is
     about the model as it was. `reliability` is what held-out rows said of its probabilities.
+    If it `has_offsets`, the training rows had them, so its scores are incomplete without.
     """
 
     predictor: Predictor
@@ -47,6 +48,7 @@ class Fit:
     training: TrainingSummary | None = None
     edited: bool = False
     reliability: Reliability | None = None
+    has_offsets: bool = False
 
     @property
     def baseline(self) -> Predictor | None:

@@ -91,8 +91,15 @@ class Predictor:
 
     def scores(self, rows: Rows) -> np.ndarray:
         """One column a class, label or output; -inf for a class that the row's task lacks."""
+        scores = self.own_scores(rows)
+        if rows.offset is not None:
+            scores += self.schema.score_offset(rows)
+        return scores
+
+    def own_scores(self, rows: Rows) -> np.ndarray:
+        """`scores` without the rows' offsets."""
         if self.fallback is not None and not (is_known := of_known_tasks(self.schema, rows)).all():
-            scores = self.fallback.scores(rows)
+            scores = self.fallback.own_scores(rows)
             if len(known := np.flatnonzero(is_known)):
                 scores[known] = self._scores_by_task(rows.select(known))
             return scores
@@ -104,7 +111,7 @@ class Predictor:
     def decision_function(self, rows: Rows) -> np.ndarray:
         if not self.is_binary:
             return self.scores(rows)
-        if self.schema.tasks is None:
+        if self.schema.tasks is None and rows.offset is None:
             return rows.X @ self._contrast + (self.b[1:] - self.b[:1])
         scores = self.scores(rows)
         return scores[:, 1] - scores[:, 0]
@@ -193,7 +200,8 @@ class Predictor:
 
     def _decide(self, rows: Rows) -> np.ndarray:
         schema = self.schema
-        if schema.classes is not None and schema.tasks is None and not self.is_binary:
+        is_plain = schema.tasks is None and rows.offset is None
+        if schema.classes is not None and is_plain and not self.is_binary:
             scores = self._product(rows)  # To find the best, float32 scores need not be widened.
             scores += self.b.astype(scores.dtype, copy=False)
         else:

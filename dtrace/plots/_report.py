@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtrace._data.validation import is_pandas
+from dtrace._estimators.base import unpacked
 from dtrace._estimators.evaluation import Batch, Evaluation
 from dtrace._estimators.names import NOUNS, feature_names, with_feature_names
 from dtrace._linalg import LowRank
@@ -42,7 +43,7 @@ def report(
     model : a fitted or loaded dtrace model
     metrics : dict, optional
         Your own names and values, to show in a table.
-    data : Dataset, or tuple (X, y[, sample_weight[, task]]), optional
+    data : Dataset, or tuple (X, y[, sample_weight[, task[, offset]]]), optional
         Held-out rows, on which the page shows how well the model predicts and where it fails.
     feature_names : list of str, optional
         The names to show, as for a model that was fitted without any.
@@ -60,7 +61,7 @@ def report(
         )
     shown, evaluation = with_feature_names(model, feature_names), None
     if data is not None:
-        X, *others = _arguments(data)
+        X, *others = unpacked(data, "data")
         index = X.index if is_pandas(X) else None
         batch = Batch(model._with_targets(X, *others, by_name=True), ids=index)
         evaluation = Evaluation.of(model, lambda: [batch], baseline=True)
@@ -92,19 +93,12 @@ def write_page(
     return page(f"dtrace {type(model).__name__}", "".join(header), chapters, footer)
 
 
-def _arguments(data: Any) -> list[Any]:
-    given = list(data) if isinstance(data, tuple) else [data]
-    if not 1 <= len(given) <= 4:
-        raise ValueError("data must be a Dataset, or a tuple (X, y[, sample_weight[, task]])")
-    return given + [None] * (4 - len(given))
-
-
 def _shape(model: Any) -> str:
     schema, training = model._predictor.schema, model._fit.training
     counts = [counted(model.n_features_in_, "feature"), counted(schema.width, NOUNS[schema.kind])]
     counts += [] if schema.tasks is None else [counted(len(schema.tasks), "task")]
     counts += [] if training is None else [f"trained on {counted(training.rows, 'row')}"]
-    return ", ".join(counts)
+    return ", ".join(counts) + (", with offsets" if model._fit.has_offsets else "")
 
 
 def _cautions(model: Any, evaluation: Evaluation | None) -> Iterator[str]:
