@@ -73,6 +73,9 @@ class AlphaSearch(Trainable):
             self._training(X, y, sample_weight, task, penalties, offset) as training,
             ExitStack() as stack,
         ):
+            training.show.done(
+                0.0
+            )  # A search's solves say nothing of it until it gives their share.
             scoring = Scoring(self.scoring, training.plan.schema, self._for_scorer)
             engine, folds, held_out = training.engine, None, None
             if validation is None:

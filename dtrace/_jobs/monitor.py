@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from dtrace._formats.checkpoint import Checkpoint
+from dtrace._jobs.forecast import share_solved
 from dtrace._jobs.progress import Show
 from dtrace._models.predictor import Predictor
 from dtrace._risks import Meter, OutOfPasses, Point
@@ -39,6 +40,7 @@ class Monitor:
 
     stage: str
     n_alphas: int
+    tol: float
     max_passes: int
     unit: float
     meter: Meter
@@ -59,6 +61,9 @@ class Monitor:
         label = "" if self.stage == "fit" else f"{self.stage}  "
         if self.n_alphas > 1:
             label += f"alpha {problem.alpha * self.unit:.3g}  "
+        if gap <= problem.tol and self.n_alphas == 1:
+            self.show.forecast.solved(self.stage, 1.0)
+        self.show.forecast.update(record.seconds, meter.deadline.seconds_left)
         self.show(label, record)
         if self.observer is not None:
             with self.watch.paused():
@@ -68,12 +73,13 @@ class Monitor:
     def reached(self, progress: Progress) -> None:
         # The limit applies from here on, so that even the smallest leaves a certified point.
         self.meter.limit, self.latest = self._limit, progress.latest
+        self.show.forecast.solved(self.stage, share_solved(progress, self.n_alphas, self.tol))
         is_late = not self.meter.deadline.seconds_left
         if self.checkpoint is not None:
             self.checkpoint.reached(self.stage, progress)
         # Steps that need no pass never ask the meter.
-        if is_late and self._share_solved(progress) < 1 and self.meter.deadline.is_up():
+        if is_late and self._has_work(progress) and self.meter.deadline.is_up():
             raise OutOfPasses
 
-    def _share_solved(self, progress: Progress) -> float:
-        return sum(isinstance(run, Solution) for run in progress.runs) / self.n_alphas
+    def _has_work(self, progress: Progress) -> bool:
+        return sum(isinstance(run, Solution) for run in progress.runs) < self.n_alphas

@@ -5,12 +5,26 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from dtrace._jobs.forecast import Forecast
 from dtrace._solvers import Record
 
-Show = Callable[[str, Record], None]
 logger = logging.getLogger("dtrace")
 # After the first lines, a log or a notebook gets one a second at most.
 FIRST_LINES = 30
+
+
+class Show:
+    """Call it with each record. `done` tells it how far a job of several stages has come."""
+
+    def __init__(self, write: Callable[[str, Record, str], None] | None = None) -> None:
+        self._write, self.forecast = write, Forecast()
+        self.done = self.forecast.done
+
+    def __call__(self, label: str, record: Record) -> None:
+        if logger.isEnabledFor(logging.INFO):
+            logger.info("%s", describe(label, record))
+        if self._write is not None:
+            self._write(label, record, describe(label, record) + str(self.forecast))
 
 
 def describe(label: str, record: Record) -> str:
@@ -29,7 +43,7 @@ def announce(line: str, verbose: bool) -> None:
 @contextmanager
 def display(verbose: bool) -> Iterator[Show]:
     if not verbose:
-        yield _log
+        yield Show()
         return
     from rich.console import Console
     from rich.live import Live
@@ -40,26 +54,20 @@ def display(verbose: bool) -> Iterator[Show]:
     if console.is_terminal and not (console.is_dumb_terminal or console.is_jupyter):
         spinner = Spinner("dots", "reading the data")
 
-        def show(label: str, record: Record) -> None:
-            _log(label, record)
-            spinner.update(text=Text(describe(label, record)))
+        def write(label: str, record: Record, line: str) -> None:
+            spinner.update(text=Text(line))
 
         with Live(spinner, console=console, redirect_stdout=False) as live:
             try:
-                yield show
+                yield Show(write)
             finally:
                 live.update(spinner.text)
     else:
         lines = _Throttled(_notebook_line() if console.is_jupyter else _print)
         try:
-            yield lines
+            yield Show(lines)
         finally:
             lines.flush()
-
-
-def _log(label: str, record: Record) -> None:
-    if logger.isEnabledFor(logging.INFO):
-        logger.info("%s", describe(label, record))
 
 
 class _Throttled:
@@ -70,9 +78,8 @@ class _Throttled:
         self._count, self._next, self._held = 0, 0.0, ""
         self._labels = {""}
 
-    def __call__(self, label: str, record: Record) -> None:
-        _log(label, record)
-        self._held = describe(label, record)
+    def __call__(self, label: str, record: Record, line: str) -> None:
+        self._held = line
         # A search's fits take turns, so only the first line of each stage is news.
         is_news = not label or label not in self._labels
         self._labels.add(label)

@@ -128,6 +128,7 @@ def _monitor(
     return Monitor(
         stage=stage,
         n_alphas=n_alphas,
+        tol=training.parameters["tol"],
         max_passes=training.parameters["max_passes"],
         unit=objective.unit,
         meter=training.meter,
