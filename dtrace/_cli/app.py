@@ -21,6 +21,7 @@ from dtrace._cli import (
     info,
     path,
     predict,
+    refit,
     report,
     terminal,
 )
@@ -35,7 +36,7 @@ app = typer.Typer(
     help="Train certified low-rank and sparse linear models on data of any size.",
     epilog="Example: dtrace-learn fit train.csv --target label --penalty auto -o model.dtrace",
 )
-for module in (import_, fit, path, conformalize, predict, evaluate, info, report, demo):
+for module in (import_, fit, refit, path, conformalize, predict, evaluate, info, report, demo):
     register(app, module.__name__.rpartition(".")[2].rstrip("_"), module.run)
 
 

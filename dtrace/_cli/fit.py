@@ -1,8 +1,8 @@
 """`dtrace-learn fit`"""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -11,10 +11,17 @@ from dtrace._cli.flags import Cluster, Columns, Data, Files, Overwrite, Preparat
 from dtrace._cli.interruption import Destination
 from dtrace._cli.models import describe_fit
 from dtrace._cli.outputs import Output
-from dtrace._cli.training import Grid, Settings, save_model
+from dtrace._cli.training import Grid, Settings, Solving, save_model
+
+if TYPE_CHECKING:
+    from dtrace._data import Dataset
+    from dtrace._importer import Options
 
 _alpha = partial(typer.Option, rich_help_panel="Choosing alpha")
-_WAYS = ("alpha", "alpha_ratio", "radius", "cv", "validation")
+_OF_ROWS = ("validation", "hold_out_by", "hold_out_latest")
+_WAYS = ("alpha", "alpha_ratio", "radius", "cv", *_OF_ROWS)
+# As many as the estimators have by default.
+_FOLDS = 5
 _FIXING = ("alpha", "alpha_ratio", "radius", "alphas", "n_alphas", "min_ratio")
 
 
@@ -36,6 +43,14 @@ class Strength:
     validation: Annotated[
         list[str] | None, _alpha(metavar="DATA", help="Or choose it on these held-out rows.")
     ] = None
+    hold_out_by: Annotated[
+        str | None,
+        _alpha(metavar="NAME", help="Or on folds of whole donors, users or such, by this column."),
+    ] = None
+    hold_out_latest: Annotated[
+        str | None,
+        _alpha(metavar="NAME", help="Or on the latest fifth (with --cv, 1/FOLDS) by this column."),
+    ] = None
     scoring: Annotated[
         str | None, _alpha(metavar="NAME", help="The metric for --cv, such as accuracy.")
     ] = None
@@ -48,8 +63,25 @@ class Strength:
         _alpha("--alpha-per-target", help="With l2 or auto, choose an alpha for each output."),
     ] = None
 
+    @property
+    def _column(self) -> str | None:
+        return self.hold_out_by or self.hold_out_latest
+
     def is_searched(self, penalty: str) -> bool:
-        return bool(self.cv or self.validation or penalty == "auto")
+        return bool(self.cv or self.validation or self._column or penalty == "auto")
+
+    def for_import(self, options: "Options") -> "Options":
+        """The options, with the column to hold out by kept, and no feature."""
+        if self._column in (None, *options.keep_column):
+            return options
+        return replace(options, keep_column=(*options.keep_column, str(self._column)))
+
+    def groups(self, dataset: "Dataset") -> Any:
+        from dtrace._data.annotations import as_times, column_values
+
+        if self.hold_out_latest:
+            return as_times(column_values(dataset, self.hold_out_latest), self.hold_out_latest)
+        return self.hold_out_by
 
     def parameters(self, grid: Grid, penalty: str) -> dict[str, Any]:
         given = {name: value for name, value in asdict(self).items() if value not in (None, [])}
@@ -57,13 +89,18 @@ class Strength:
         flags = {name: "--" + name.replace("_", "-") for name in given}
         if penalty == "auto" and (fixed := [flags[name] for name in flags if name in _FIXING]):
             raise ValueError(f"--penalty auto finds its own alpha, so takes no {fixed[0]}")
-        ways = [flags.pop(name) for name in _WAYS if name in given]
+        if self._column:
+            flags.pop("cv", None)  # It says how much to hold out.
+        ways = [flags.pop(name) for name in _WAYS if name in flags]
         if len(ways) > 1:
             raise ValueError(f"{ways[0]} and {ways[1]} both set the strength of the penalty")
         if flags and not self.is_searched(penalty):
             raise ValueError(f"{next(iter(flags.values()))} needs --cv or --validation")
-        given.pop("validation", None)
-        return given
+        if self.hold_out_latest:
+            from dtrace._estimators.splits import Latest
+
+            given["cv"] = Latest(self.cv or _FOLDS)
+        return {name: value for name, value in given.items() if name not in _OF_ROWS}
 
 
 def run(
@@ -74,13 +111,14 @@ def run(
     columns: Columns,
     preparation: Preparation,
     settings: Settings,
+    solving: Solving,
     strength: Strength,
     grid: Grid,
     cluster: Cluster,
     files: Files,
     overwrite: Overwrite = False,
 ) -> Summary:
-    """Train a model, to a certified optimum, on a store or on files.
+    """Train a model, to a certified optimum, on stores or on files.
 
     Example: dtrace-learn fit train.csv --target label --penalty auto --output model.dtrace
     """
@@ -88,11 +126,13 @@ def run(
     from dtrace._cli.inputs import missing_targets, training_set, validation_set
 
     options = settings.for_import(import_options(columns, files, preparation))
-    parameters = strength.parameters(grid, settings.penalty)
+    options = strength.for_import(options)
+    parameters = strength.parameters(grid, settings.penalty) | solving.parameters()
     inputs = [*data, *(strength.validation or []), *columns.paths, *settings.paths]
+    inputs += solving.paths
     destination = Destination(output, overwrite, partial(Output, storage=files, inputs=inputs))
     folder = destination.output.folder
-    importing = training_set(data, options, settings.store, overwrite, folder)
+    importing = training_set(data, options, solving.store, overwrite, folder)
     with (
         cluster.connect() as client,
         importing as (dataset, regression),
@@ -102,8 +142,9 @@ def run(
         is_searched = strength.is_searched(settings.penalty)
         model = settings.estimator(dataset, regression, client, is_searched, **parameters)
         advise(dataset, standardize=settings.standardize)
+        rows = {"validation": held_out, "groups": strength.groups(dataset)} if is_searched else {}
         with destination.training():
-            model.fit(dataset, **({} if held_out is None else {"validation": held_out}))
+            model.fit(dataset, **rows)
         with destination.output.staged() as draft:
             save_model(model, dataset, draft)
     size = {"rows": dataset.n_rows, "features": dataset.n_features}

@@ -19,11 +19,13 @@ Data = Annotated[
     list[str],
     typer.Argument(
         metavar="DATA",
-        help="A zarr store or .h5ad files; or CSV, Parquet, Arrow, JSON Lines, fastText, ARFF, "
+        help="Zarr stores or .h5ad files; or CSV, Parquet, Arrow, JSON Lines, fastText, ARFF, "
         "svmlight, NumPy or safetensors files, folders or globs.",
     ),
 ]
-ModelPath = Annotated[str, typer.Argument(metavar="MODEL", help="A model saved by fit or path.")]
+ModelPath = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model saved by fit, refit or path.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 
 _column = partial(typer.Option, rich_help_panel="Columns", metavar="NAME")
@@ -91,6 +93,7 @@ class Columns:
         from dtrace._importer.companions import is_companion
 
         names = [*(self.target or []), self.task, self.weight, self.offset, self.id]
+        names += self.keep_column or []
         return [name for name in names if name and is_companion(name)]
 
 

@@ -111,6 +111,7 @@ def describe_store(dataset: "Dataset") -> Summary:
         "has_weights": dataset._has_weights,
         "has_tasks": dataset._has_tasks,
         "has_offsets": dataset._has_offsets,
+        "kept_columns": dataset._attributes.get("kept_columns", []),
         **_describe_recipe(dataset._attributes),
         **({name: cells.keys(name) for name in ("obs", "layers", "obsm")} if cells else {}),
     }

@@ -1,5 +1,7 @@
 """DATA on the command line: a store as it is, or files by way of the importer."""
 
+import hashlib
+import json
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -11,7 +13,7 @@ import numpy as np
 
 from dtrace._cli import terminal
 from dtrace._data import Dataset, StoreError, open_dataset
-from dtrace._data.cells.joining import SHARED_GENES, joined
+from dtrace._data.cells.joining import SHARED_GENES
 from dtrace._data.cells.members import listed
 from dtrace._data.cells.preprocessing import (
     aligned,
@@ -22,6 +24,7 @@ from dtrace._data.cells.preprocessing import (
 )
 from dtrace._data.cells.selection import lacks_target, selected
 from dtrace._data.foreign.signatures import holds_arrays
+from dtrace._data.joining import concatenated
 from dtrace._importer import (
     Decision,
     Options,
@@ -52,15 +55,14 @@ def is_store(data: Sequence[str], options: Options) -> bool:
     def is_one(path: str) -> bool:
         return holds_arrays(path, options.storage_options if "://" in path else {})
 
-    if len(data) == 1:
-        return is_one(data[0])
-    if stores := [path for path in data if is_one(path)]:
-        raise ValueError(f"{stores[0]} is a store, and must be the only DATA")
-    return False
+    stores = [path for path in data if is_one(path)]
+    if 0 < len(stores) < len(data):
+        raise ValueError(f"{stores[0]} is a store, so the rest of DATA must be stores too")
+    return bool(stores)
 
 
 def stores_among(data: Sequence[str], options: Options) -> list[str]:
-    """DATA as one store, or as any number of .h5ad files. Nothing, if it is to be imported."""
+    """DATA as stores or .h5ad files. Nothing, if it is to be imported."""
     if not all(path.lower().endswith(".h5ad") for path in data):
         return list(data) if is_store(data, options) else []
     if len(data) == 1 and "*" not in data[0]:
@@ -73,8 +75,8 @@ def stores_among(data: Sequence[str], options: Options) -> list[str]:
 
 
 def open_stores(paths: Sequence[str], options: Options) -> Dataset:
-    dataset, note = joined([open_store(path, options) for path in paths])
-    if note:
+    dataset, notes = concatenated([open_store(path, options) for path in paths])
+    for note in notes:
         terminal.say("note", note)
     return dataset
 
@@ -164,21 +166,13 @@ def print_notes(source: Source) -> None:
 def training_set(
     data: Sequence[str], options: Options, store: str | None, overwrite: bool, folder: Path | None
 ) -> Iterator[tuple[Dataset, bool]]:
-    """The rows to train on, and whether their target is for regression.
-
-    Files are imported to `store`, or else for the time being into `folder`, which workers are
-    likelier to see than the system's temporary folder.
-    """
+    """The rows to train on, and whether their target is for regression."""
     if stores := stores_among(data, options):
-        if store is not None:
-            raise ValueError(f"--store is for importing files, and {data[0]} is a store already")
+        refuse_store(store, data)
         yield _with_purpose(open_stores(stores, options), options)
-    elif store is not None:
-        yield _with_purpose(_import(data, options, store, overwrite, is_kept=True), options)
-    else:
-        with tempfile.TemporaryDirectory(prefix=".dtrace-", dir=folder) as scratch:
-            store = f"{scratch}/data.zarr"
-            yield _with_purpose(_import(data, options, store, overwrite, is_kept=False), options)
+        return
+    with imported(data, options, store, overwrite, folder) as dataset:
+        yield _with_purpose(dataset, options)
 
 
 @contextmanager
@@ -204,7 +198,8 @@ def validation_set(
     else:
         with tempfile.TemporaryDirectory(prefix=".dtrace-", dir=folder) as scratch:
             with terminal.progress() as progress:
-                source = Source(data, options, like=replace(recipe, id=None), progress=progress)
+                plain = replace(options, keep_column=())
+                source = Source(data, plain, like=replace(recipe, id=None), progress=progress)
                 import_files(source, f"{scratch}/data.zarr")
             print_notes(source)
             yield as_trained(remembered(train), open_dataset(f"{scratch}/data.zarr"))
@@ -228,21 +223,59 @@ def check_encoding(dataset: Dataset, trained: Recipe | None, *, with_target: boo
         terminal.say("warning", f"{dataset._name} was filled otherwise than in training: {remedy}")
 
 
+@contextmanager
+def imported(
+    data: Sequence[str],
+    options: Options,
+    store: str | None,
+    overwrite: bool,
+    folder: Path | None,
+    like: Recipe | None = None,
+) -> Iterator[Dataset]:
+    """Files, imported to `store` or else for the time being into `folder`.
+
+    Workers are likelier to see that than the system's temporary folder.
+    """
+    if store is not None:
+        yield _import(data, options, store, overwrite, like, is_kept=True)
+        return
+    with tempfile.TemporaryDirectory(prefix=".dtrace-", dir=folder) as scratch:
+        yield _import(data, options, f"{scratch}/data.zarr", overwrite, like, is_kept=False)
+
+
+def refuse_store(store: str | None, data: Sequence[str]) -> None:
+    if store is not None:
+        raise ValueError(f"--store is for importing files, and {data[0]} is a store already")
+
+
 def _import(
-    data: Sequence[str], options: Options, store: str, overwrite: bool, *, is_kept: bool
+    data: Sequence[str],
+    options: Options,
+    store: str,
+    overwrite: bool,
+    like: Recipe | None,
+    *,
+    is_kept: bool,
 ) -> Dataset:
     """Import the files, unless `store` was made from these very files in this very way."""
     storage_options = options.storage_options if "://" in store else None
     with terminal.progress() as progress:
-        source = Source(data, options, progress=progress)
+        source = Source(data, options, like=like, adds_labels=bool(like), progress=progress)
         if not source.recipe.target:
             raise ValueError(f"name the column of {source.files[0].name} to predict, with --target")
-        if options.regression is None and (problem := _amounts(source.first_target())):
+        if (
+            like is None
+            and options.regression is None
+            and (problem := _amounts(source.first_target()))
+        ):
             source.refuse_undecided(Decision(problem, ("--regression",)))
         # A passing store records no file times, so a checkpoint still fits a copy of the files.
         origin = fingerprint(source) if is_kept else None
         # Earlier releases left the files of targets out of it.
         origins = (origin, is_kept and fingerprint(source, with_companions=False))
+        if like is not None and is_kept:  # Another model may encode the same files otherwise.
+            origin = hashlib.sha256(json.dumps([origin, like.to_json()]).encode()).hexdigest()
+            origins = (origin, origin)
         with suppress(StoreError):
             existing = open_dataset(store, storage_options=storage_options)
             if existing._attributes.get("origin") in origins:

@@ -12,7 +12,7 @@ from dtrace._cli.flags import Cluster, Columns, Data, Files, Overwrite, Preparat
 from dtrace._cli.interruption import Destination
 from dtrace._cli.models import describe_fit
 from dtrace._cli.outputs import Folder, Output
-from dtrace._cli.training import Grid, Settings, save_model
+from dtrace._cli.training import Grid, Settings, Solving, save_model
 
 _INDEX = "path.json"
 _MODELS = Folder(mark=_INDEX, names=r"path\.json|\d+\.dtrace")
@@ -27,6 +27,7 @@ def run(
     columns: Columns,
     preparation: Preparation,
     settings: Settings,
+    solving: Solving,
     grid: Grid,
     cluster: Cluster,
     files: Files,
@@ -44,14 +45,16 @@ def run(
         raise ValueError("--penalty auto is for fit; a path needs one penalty, such as trace")
     options = settings.for_import(import_options(columns, files, preparation))
     parameters = grid.parameters()
-    inputs = [*data, *columns.paths, *settings.paths]
+    inputs = [*data, *columns.paths, *settings.paths, *solving.paths]
     destination = Destination(
         output, overwrite, partial(Output, storage=files, inputs=inputs, kind=_MODELS)
     )
-    importing = training_set(data, options, settings.store, overwrite, destination.output.folder)
+    importing = training_set(data, options, solving.store, overwrite, destination.output.folder)
     with cluster.connect() as client, importing as (dataset, regression):
         gaps = missing_targets(options, dataset)
-        estimator = settings.estimator(dataset, regression, client, missing_targets=gaps)
+        estimator = settings.estimator(
+            dataset, regression, client, missing_targets=gaps, **solving.parameters()
+        )
         advise(dataset, standardize=settings.standardize)
         with destination.training():
             models = dtrace.path(estimator, dataset, **parameters)

@@ -1,18 +1,19 @@
 """New rows for a trained model, read from the layer and normalised as its own rows were."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from dtrace._cli.inputs import check_encoding, open_store, stored_recipe, with_known_targets
+from dtrace._cli.inputs import check_encoding, open_stores, stored_recipe, with_known_targets
 from dtrace._data import Dataset
 from dtrace._data.cells.preprocessing import MAX_ABSENT, aligned, as_trained, identified, normalized
 from dtrace._importer import Options
 
 
 def store_for(
-    model: Any, path: str, options: Options, with_target: bool
+    model: Any, paths: Sequence[str], options: Options, with_target: bool
 ) -> tuple[Dataset, str | None]:
-    """A store's rows, and the name under which its ids go into the predictions."""
-    dataset = open_store(path, options)
+    """The stores' rows, and the name under which their ids go into the predictions."""
+    dataset = open_stores(paths, options)
     check_encoding(dataset, stored_recipe(model.metadata_), with_target=with_target)
     id_name: str | None
     if dataset._cells is not None:
@@ -22,7 +23,7 @@ def store_for(
         own = stored_recipe(dataset._attributes)
         id_name = own.id if own else None if dataset._id_column is None else "id"
         if options.id not in (None, id_name):
-            raise ValueError(f"{path} has no ids named {options.id!r}: import it with --id")
+            raise ValueError(f"{paths[0]} has no ids named {options.id!r}: import it with --id")
 
     names = getattr(model, "feature_names_in_", None)
     if options.align_features:

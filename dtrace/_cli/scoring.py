@@ -1,14 +1,16 @@
 """DATA for a model that is already trained, with files encoded as they were in training."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dtrace._cli import terminal
-from dtrace._cli.inputs import print_notes, stored_recipe, stores_among
+from dtrace._cli.inputs import imported, print_notes, refuse_store, stored_recipe, stores_among
 from dtrace._cli.queries import read_for, store_for
 from dtrace._cli.tables import as_texts
 from dtrace._data import Dataset, as_dataset
@@ -32,7 +34,7 @@ def datasets_for(
 ) -> Iterator[Identified]:
     """A store whole, or files a batch at a time. `with_ids` gives every row of a file an id."""
     if stores := stores_among(data, options):
-        yield from ((*store_for(model, path, options, with_target), None) for path in stores)
+        yield from ((*store_for(model, [path], options, with_target), None) for path in stores)
         return
     with terminal.progress() as progress:
         like = _adapted(model, options, with_target)
@@ -64,6 +66,32 @@ def datasets_for(
                 yield dataset, like.id, batch.ids
     if notes:
         print_notes(source)
+
+
+@contextmanager
+def training_set_for(
+    model: Any,
+    data: Sequence[str],
+    options: Options,
+    store: str | None,
+    overwrite: bool,
+    folder: Path | None,
+) -> Iterator[Dataset]:
+    """All the rows as one data set, to refit the model on. Their labels may be new."""
+    if stores := stores_among(data, options):
+        refuse_store(store, data)
+        yield store_for(model, stores, options, with_target=True)[0]
+        return
+    trained, classes = recipe_of(model), model._predictor.schema.classes
+    like = _adapted(model, options, with_target=True)
+    like = replace(like, weight=options.weight or trained.weight)
+    like = replace(like, offset=options.offset or trained.offset)
+    like = like if like.id else _if_present(like, data, options, id=trained.id)
+    if like.target_kind == "text":
+        like = replace(like, target_kind=Labels.kind_of(classes))
+    with imported(data, options, store, overwrite, folder, like) as dataset:
+        dataset.feature_names = getattr(model, "feature_names_in_", None)
+        yield read_for(model, dataset, options, with_target=True)
 
 
 def recipe_of(model: Any) -> Recipe:

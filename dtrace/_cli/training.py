@@ -48,6 +48,44 @@ class TaskLabels(StrEnum):
 
 
 @dataclass(frozen=True)
+class Solving:
+    """A setting that is None is left as the estimator has it."""
+
+    solver: Annotated[
+        str | None, _solving(metavar="NAME", help="auto (the default), r1d, prox, ...")
+    ] = None
+    tol: Annotated[
+        float | None,
+        _solving(metavar="GAP", help="The relative duality gap to reach. 1e-4 by default."),
+    ] = None
+    max_passes: Annotated[
+        int | None, _solving(metavar="N", help="Give up after this many passes.")
+    ] = None
+    max_time: Annotated[
+        float | None,
+        _solving(metavar="SECONDS", help="Train this long at most, and keep the best so far."),
+    ] = None
+    seed: Annotated[
+        int | None, _solving(metavar="N", help="For sampling and folds. 0 by default.")
+    ] = None
+    checkpoint: Annotated[
+        str | None, _solving(metavar="PATH", help="Save progress here, and resume from it.")
+    ] = None
+    store: Annotated[
+        str | None,
+        _solving(metavar="PATH", help="Keep the imported files here, for workers to read."),
+    ] = None
+
+    @property
+    def paths(self) -> list[str]:
+        return [path for path in (self.store, self.checkpoint) if path]
+
+    def parameters(self) -> dict[str, Any]:
+        given = vars(self) | {"random_state": self.seed, "seed": None, "store": None}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+@dataclass(frozen=True)
 class Settings:
     """A setting that is None is left to the estimator's own default."""
 
@@ -76,6 +114,16 @@ class Settings:
     common_weight: Annotated[
         float | None,
         _model(metavar="W", help="Draw tasks towards a common model, penalised with weight W."),
+    ] = None
+    unpenalized: Annotated[
+        list[str] | None,
+        _model(
+            metavar="NAME", help="Columns to leave unpenalised. Repeat it, or give a,b or 'pc*'."
+        ),
+    ] = None
+    penalty_factor: Annotated[
+        list[str] | None,
+        _model(metavar="NAME=F", help="Penalise these columns F times as much. May be repeated."),
     ] = None
     poisson: Annotated[
         bool, _model("--poisson", help="The targets are counts: fit a Poisson regression.")
@@ -106,31 +154,6 @@ class Settings:
         _model(metavar="raise|common", help="With common, a new task gets the tasks' mean model."),
     ] = None
 
-    solver: Annotated[
-        str | None, _solving(metavar="NAME", help="auto (the default), r1d, prox, ...")
-    ] = None
-    tol: Annotated[
-        float | None,
-        _solving(metavar="GAP", help="The relative duality gap to reach. 1e-4 by default."),
-    ] = None
-    max_passes: Annotated[
-        int | None, _solving(metavar="N", help="Give up after this many passes.")
-    ] = None
-    max_time: Annotated[
-        float | None,
-        _solving(metavar="SECONDS", help="Train this long at most, and keep the best so far."),
-    ] = None
-    seed: Annotated[
-        int | None, _solving(metavar="N", help="For sampling and folds. 0 by default.")
-    ] = None
-    checkpoint: Annotated[
-        str | None, _solving(metavar="PATH", help="Save progress here, and resume from it.")
-    ] = None
-    store: Annotated[
-        str | None,
-        _solving(metavar="PATH", help="Keep the imported files here, for workers to read."),
-    ] = None
-
     def __post_init__(self) -> None:
         if self.penalty not in _PENALTY_NAMES.split(", "):
             raise ValueError(f"--penalty must be one of {_PENALTY_NAMES}, not {self.penalty!r}")
@@ -141,10 +164,14 @@ class Settings:
                 raise ValueError(f"--penalty {self.penalty} {verb} --{name.replace('_', '-')}")
         if self.common_weight is not None and self.penalty not in _WITH_COMMON:
             raise ValueError(f"--common-weight needs a --penalty among {', '.join(_WITH_COMMON)}")
+        if self.penalty == "auto" and (self.unpenalized or self.penalty_factor):
+            raise ValueError(
+                "--unpenalized and --penalty-factor need a named --penalty, such as l2 with --cv 5"
+            )
 
     @property
     def paths(self) -> list[str]:
-        return [str(path) for path in (self.groups, self.store, self.checkpoint) if path]
+        return [str(self.groups)] if self.groups else []
 
     def for_import(self, options: "Options") -> "Options":
         """The options, with what these settings say of the target."""
@@ -187,12 +214,6 @@ class Settings:
             "task_labels": self.task_labels and self.task_labels.value,
             "unseen_tasks": self.unseen_tasks and self.unseen_tasks.value,
             "allow_singletons": self.allow_singletons or None,
-            "solver": self.solver,
-            "tol": self.tol,
-            "max_passes": self.max_passes,
-            "max_time": self.max_time,
-            "random_state": self.seed,
-            "checkpoint": self.checkpoint,
             "client": client,
             "verbose": terminal.shows_progress,
             **more,
@@ -203,14 +224,16 @@ class Settings:
         return kind(**{key: value for key, value in parameters.items() if value is not None})
 
     def _penalty(self, dataset: "Dataset") -> Any:
-        from dtrace.penalties import CommonPlus
+        from dtrace._cli.factors import read_factors
+        from dtrace.penalties import CommonPlus, Weighted
 
         own = self._own_penalty(dataset)
-        if self.common_weight is None:
-            return own
-        if isinstance(own, list):
-            return [CommonPlus(each, self.common_weight) for each in own]
-        return CommonPlus(own, self.common_weight)
+        found = own if isinstance(own, list) else [own]
+        if self.common_weight is not None:
+            found = [CommonPlus(each, self.common_weight) for each in found]
+        if factors := read_factors(self.unpenalized or [], self.penalty_factor or [], dataset):
+            found = [Weighted(each, factors) for each in found]
+        return found if len(found) > 1 else found[0]
 
     def _own_penalty(self, dataset: "Dataset") -> Any:
         from dtrace import penalties

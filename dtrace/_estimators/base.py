@@ -30,6 +30,8 @@ from dtrace._models.targets import has_labels
 from dtrace._solvers import Result
 
 T = TypeVar("T")
+#: What a search chose besides alpha, and `refit` hands on.
+CHOSEN = ("penalty_", "scale_")
 
 
 class LinearModel(
@@ -174,7 +176,7 @@ class LinearModel(
         labels = np.arange(schema.width) if has_labels(schema) else schema.classes
         names = None if feature_names is None else np.asarray(feature_names, object)
         optional = {"classes_": labels, "tasks_": schema.tasks, "feature_names_in_": names}
-        for name, value in optional.items():
+        for name, value in (optional | dict.fromkeys(CHOSEN)).items():
             self.__dict__.pop(name, None)
             if value is not None:
                 setattr(self, name, value)
@@ -233,8 +235,8 @@ class LinearModel(
     def _needs_no_checks(self, X: Any) -> bool:
         """Whether X is a plain array, and the model wants nothing else."""
         wants_more = self._preprocessing or self.__dict__.keys() & {"feature_names_in_", "tasks_"}
-        wants_more = wants_more or self._fit.has_offsets
-        return not wants_more and in_memory.is_plain(X, self.n_features_in_)
+        is_enough = not (wants_more or self._fit.has_offsets)
+        return is_enough and in_memory.is_plain(X, self.n_features_in_)
 
     def _predict_chunks(
         self, dataset: Dataset, method: str, *arguments: Any

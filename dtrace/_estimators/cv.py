@@ -3,8 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dtrace._estimators.classifier import Classifier
-from dtrace._estimators.regressor import CountRegressor, Regressor
+from dtrace._estimators.classifier import Classifier, LogisticRegression
+from dtrace._estimators.regressor import (
+    CountRegressor,
+    LinearRegression,
+    PoissonRegression,
+    Regressor,
+)
 from dtrace._estimators.search import AlphaSearch
 from dtrace._formats.archive import PathOrUrl
 from dtrace.penalties import Penalty
@@ -22,6 +27,7 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
         By default, `n_alphas` values from alpha_max down to `min_ratio` times it, in equal ratios.
     cv : int, scikit-learn splitter, or list of (train, test) rows
         A number gives that many folds, stratified by task and class and seeded by `random_state`.
+        With `groups`, the folds hold whole groups, and are no more than the groups.
     scoring : str or scorer, optional
         The default is "neg_log_loss". That, "accuracy", "balanced_accuracy", "f1_macro",
         "f1_micro" and "f1_weighted" run out of core, as do "precision_at_K", "recall_at_K",
@@ -57,6 +63,8 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
     result_ : dtrace.Result
         That of the final fit before `scale_`, with the passes of the whole search.
     """
+
+    _one_alpha = LogisticRegression
 
     def __init__(
         self,
@@ -172,6 +180,7 @@ class LinearRegressionCV(Regressor, RegressionSearch):
         With the penalty "l2" or "auto", choose an alpha for each output. `alpha_` is then a vector.
     """
 
+    _one_alpha = LinearRegression
     # The default also serves a model that was pickled before this was a parameter.
     alpha_per_target = False
 
@@ -229,3 +238,5 @@ class PoissonRegressionCV(CountRegressor, RegressionSearch):
     The default `scoring` is "neg_mean_poisson_deviance". That, "d2_poisson" and the metrics of
     `LinearRegressionCV` run out of core.
     """
+
+    _one_alpha = PoissonRegression

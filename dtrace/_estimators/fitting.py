@@ -1,5 +1,6 @@
 """`fit` for one alpha, and the steps that paths and cross-validation share with it."""
 
+import copy
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -8,19 +9,25 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from dtrace._data import Dataset, as_dataset
-from dtrace._data.cells.preprocessing import remembered
+from dtrace._data.cells.preprocessing import as_trained, remembered
+from dtrace._data.inputs import is_sources
 from dtrace._estimators import parameters
-from dtrace._estimators.base import LinearModel
-from dtrace._estimators.names import name_labels, with_label_sets
+from dtrace._estimators.base import CHOSEN, LinearModel
+from dtrace._estimators.carrying import Carrying
+from dtrace._estimators.names import check_features, name_labels, with_label_sets
+from dtrace._estimators.raw import encoded, recipe_for_successor
+from dtrace._formats.archive import PathOrUrl
 from dtrace._jobs.label_blocks import label_blocks
 from dtrace._jobs.monitor import Observer
 from dtrace._jobs.solving import certify, start_from
 from dtrace._jobs.training import Training
 from dtrace._linalg import dense
 from dtrace._losses import Family
+from dtrace._models import calibration
 from dtrace._models.common import mean_of_tasks
 from dtrace._models.fit import Fit
 from dtrace._models.predictor import Predictor
@@ -35,6 +42,86 @@ class Trainable(LinearModel):
     unseen_tasks = "raise"
     allow_singletons = False
     max_time: float | None = None
+
+    def refit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        task: Any = None,
+        *,
+        offset: Any = None,
+        checkpoint: PathOrUrl | None = None,
+    ) -> "OneAlpha":
+        """A new model of these rows, with this one's penalty, alpha and calibration, and no search.
+
+        It starts from this model, which is left as it is, but ends at the optimum for the rows that
+        it is given: pass the old ones too. They are read as in training, and may have new classes,
+        labels, outputs or tasks. What held-out rows showed of this model does not hold for the new
+        one, so `threshold` and `predict_set` need `conformalize` again.
+
+        Parameters
+        ----------
+        X, y, sample_weight, task, offset
+            As for `fit`.
+        checkpoint : path or URL, optional
+            For the new fit. All other parameters are this model's.
+
+        Returns
+        -------
+        LogisticRegression, LinearRegression or PoissonRegression
+            After a search, it also has that search's `penalty_` and `scale_`.
+        """
+        dataset = self._read_as_trained(X, y, sample_weight, task, offset)
+        new, scale = self._successor().set_params(checkpoint=checkpoint), getattr(self, "scale_", 1)
+        penalty = _registry.resolve(new.penalty)
+        with new._training(dataset, None, None, None, [penalty]) as training:
+            carrying = Carrying(self, training.plan.schema, dataset)
+            if carrying.caution:
+                warnings.warn(carrying.caution, stacklevel=2)
+            if np.ndim(new.alpha):
+                new.alpha = training.parameters["alpha"] = carrying.alphas(np.asarray(new.alpha))
+            old = (
+                self._edited_fit if scale == 1 else calibration.scaled(self._edited_fit, 1 / scale)
+            )
+            fit = new._solve(training, penalty, carrying.start(old))
+        new._adopt_trained(fit if scale == 1 else calibration.scaled(fit, scale), training.dataset)
+        vars(new).update({name: vars(self)[name] for name in CHOSEN if name in vars(self)})
+        new.metadata_ = recipe_for_successor(self, dataset)
+        name_labels(new, new.metadata_)
+        warn_if_short([fit.result], training)
+        return new
+
+    @abstractmethod
+    def _successor(self) -> "OneAlpha":
+        """An estimator that is set to the penalty and alpha of this fitted one."""
+
+    def _read_as_trained(
+        self, X: Any, y: Any, sample_weight: Any, task: Any, offset: Any
+    ) -> Dataset:
+        fit, names = self._edited_fit, getattr(self, "feature_names_in_", None)
+        if y is None and is_sources(X):  # With a y, a text model's list is of sentences.
+            X = as_dataset(X)
+        X, y, task, offset = encoded(self, X, y, task, offset, with_target=True)
+        dataset = as_trained(
+            self._preprocessing, X, y, sample_weight, task, offset=offset, with_target=True
+        )
+        check_features(self, dataset, self.n_features_in_, names)
+        for name, had, has in (
+            ("task", fit.predictor.schema.tasks is not None, dataset._has_tasks),
+            ("offset", fit.has_offsets, dataset._has_offsets),
+        ):
+            if had != has:
+                raise ValueError(
+                    f"the model was fitted with {name}s, so refit needs them too: pass {name}="
+                    if had
+                    else f"the data has {name}s, but the model was fitted without them: fit anew"
+                )
+        self._warn_of_scale(dataset)
+        if names is not None and dataset.feature_names is None:
+            dataset = copy.copy(dataset)
+            dataset.feature_names = names
+        return dataset
 
     @property
     def common_coef_(self) -> np.ndarray:
@@ -143,31 +230,33 @@ class OneAlpha(Trainable):
         """
         penalty = _registry.resolve(self.penalty)
         with self._training(X, y, sample_weight, task, [penalty], offset) as training:
-            if blocks := label_blocks(training, penalty, {"job": "fit"}):
-                alpha = self.alpha or self.alpha_ratio * (blocks.alpha_max() or 1.0)
-                (fit,) = blocks.solve([alpha], self._warm_model(training))
-            else:
-                fit = self._fit_whole(training, penalty)
+            fit = self._solve(training, penalty, self._last_fit(training))
         self._adopt_trained(fit, training.dataset)
         warn_if_short([fit.result], training)
         return self
 
-    def _fit_whole(self, training: Training, penalty: Penalty) -> Fit:
+    def _successor(self) -> "OneAlpha":
+        return clone(self).set_params(alpha=self.alpha_ if self.radius is None else None)
+
+    def _solve(self, training: Training, penalty: Penalty, start: Fit | None) -> Fit:
+        if blocks := label_blocks(training, penalty, {"job": "fit"}):
+            alpha = self.alpha or self.alpha_ratio * (blocks.alpha_max() or 1.0)
+            return blocks.solve([alpha], start.predictor if start else None)[0]
         training.begin({"job": "fit"})
         objective = training.objective(penalty)
         alpha_max = training.remember("alpha_max", objective.alpha_max)
         alpha = self.alpha or self.alpha_ratio * (alpha_max or 1.0)
-        start = start_from(self._fit, objective) if self._warm_model(training) else None
+        point = start_from(start, objective) if start and self.radius is None else None
         alphas = [alpha if self.radius is None else 0.0]
-        return certify(training, objective, alphas, alpha_max, stage="fit", start=start)[0]
+        return certify(training, objective, alphas, alpha_max, stage="fit", start=point)[0]
 
-    def _warm_model(self, training: Training) -> Predictor | None:
+    def _last_fit(self, training: Training) -> Fit | None:
         """The last solution, if it was asked for and means the same in this problem."""
-        if not self.warm_start or not hasattr(self, "_fit") or self.radius is not None:
+        if not self.warm_start or not hasattr(self, "_fit"):
             return None
         old = self._fit.predictor
         is_alike = old.schema.matches(training.plan.schema)
-        return old if is_alike and old.W.shape[0] == training.dataset.n_features else None
+        return self._fit if is_alike and old.W.shape[0] == training.dataset.n_features else None
 
 
 def warn_if_short(results: Sequence[Result], training: Training) -> None:

@@ -50,6 +50,14 @@ def encoded(
     return X, y, task, offset
 
 
+def recipe_for_successor(model: Any, dataset: Dataset) -> dict[str, Any]:
+    """The `metadata_` of a model that is refitted on these rows, which may have new labels."""
+    if not _is_recipe(stored := model.metadata_.get("recipe")):
+        return {}
+    labels = dataset._attributes.get("recipe", {}).get("labels")
+    return {"recipe": stored | ({"labels": np.array(labels).tolist()} if labels else {})}
+
+
 def without_fragments(model: Any, values: np.ndarray) -> np.ndarray:
     """A value for each feature, with zero for the fragments of words, which explain nothing."""
     stored = model.metadata_.get("recipe")

@@ -4,24 +4,27 @@ import hashlib
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
 
-from dtrace._data import Dataset
+from dtrace._data import Dataset, as_dataset
+from dtrace._data.annotations import column_values, without_column
 from dtrace._data.cells.preprocessing import as_trained, remembered
+from dtrace._data.inputs import is_sources
 from dtrace._data.targets.folds import Folds, ListedFolds, StratifiedFolds
 from dtrace._engine import Engine
 from dtrace._estimators.auto_search import AutoSearch
 from dtrace._estimators.base import unpacked
-from dtrace._estimators.fitting import Trainable, warn_if_short
+from dtrace._estimators.fitting import OneAlpha, Trainable, warn_if_short
 from dtrace._estimators.grid_search import GridSearch
 from dtrace._estimators.held_out import HeldOut, enough_of
 from dtrace._estimators.names import check_features, check_targets
 from dtrace._estimators.outcome import Outcome
 from dtrace._estimators.scoring import Scoring
-from dtrace._estimators.splits import keeping_copies_together, make_folds
+from dtrace._estimators.splits import Latest, enough_listed, keeping_copies_together, make_folds
 from dtrace._jobs.training import Training
 from dtrace._models import metrics, reliability
 from dtrace._models.fit import Fit
@@ -35,6 +38,8 @@ class AlphaSearch(Trainable):
     cv: Any
     scoring: Any
     one_standard_error: bool
+    #: The estimator that fits what this one searches.
+    _one_alpha: type[OneAlpha]
 
     def fit(
         self,
@@ -53,15 +58,19 @@ class AlphaSearch(Trainable):
         ----------
         X, y, sample_weight, task, offset
             As for `LogisticRegression.fit`.
-        groups : array of shape (n_rows,), optional
-            For a splitter that needs them.
+        groups : array of shape (n_rows,), or the name of a column of X, optional
+            Each row's donor, user or the like. With a number for `cv`, whole groups are held out;
+            a splitter is given them. A data frame's column of that name is no feature.
         validation : Dataset, or tuple (X, y[, sample_weight[, task[, offset]]]), optional
             Rows to score on, instead of folds of X.
         """
         if groups is not None and validation is not None:
-            raise ValueError("groups is for a splitter, and validation takes the place of folds")
+            raise ValueError("groups is for folds, and validation takes the place of folds")
         if getattr(self, "alpha_per_target", False):
             raise NotImplementedError("alpha_per_target=True is not available yet")
+        if isinstance(groups, str):
+            X = as_dataset(X) if is_sources(X) else X
+            X, groups = without_column(X, groups), column_values(X, groups)
         is_auto = isinstance(self.penalty, str) and self.penalty == "auto"
         given = list(self.penalty) if isinstance(self.penalty, list | tuple) else [self.penalty]
         if is_auto:
@@ -73,9 +82,7 @@ class AlphaSearch(Trainable):
             self._training(X, y, sample_weight, task, penalties, offset) as training,
             ExitStack() as stack,
         ):
-            training.show.done(
-                0.0
-            )  # A search's solves say nothing of it until it gives their share.
+            training.show.done(0.0)  # Only the search knows what share each of its solves is.
             scoring = Scoring(self.scoring, training.plan.schema, self._for_scorer)
             engine, folds, held_out = training.engine, None, None
             if validation is None:
@@ -104,6 +111,11 @@ class AlphaSearch(Trainable):
         for concern in self.concerns_:
             warnings.warn(concern, stacklevel=2)
         return self
+
+    def _successor(self) -> OneAlpha:
+        shared = self._one_alpha._get_param_names() & self.get_params(deep=False).keys()
+        chosen = {"penalty": self.penalty_, "alpha": self.alpha_}
+        return self._one_alpha(**{name: getattr(self, name) for name in shared} | chosen)
 
     def _report(self, outcome: Outcome, scoring: Scoring) -> None:
         self.penalty_, self.scale_ = outcome.chosen.penalty, outcome.chosen.scale
@@ -134,6 +146,9 @@ class AlphaSearch(Trainable):
         folds = make_folds(self.cv, groups, training)
         if self.one_standard_error and folds.count < 2:
             raise ValueError("one_standard_error needs at least 2 splits")
+        is_ours = groups is not None and isinstance(self.cv, Integral | Latest | None)
+        if is_auto and is_ours and isinstance(folds, ListedFolds) and not self.one_standard_error:
+            return enough_listed(folds, training)
         if not (is_auto and isinstance(folds, StratifiedFolds)):
             return folds
         some = enough_of(folds, int(training.plan.survey.rows.sum()))

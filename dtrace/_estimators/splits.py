@@ -2,17 +2,29 @@
 
 import operator
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import GroupKFold, check_cv
 
 from dtrace._data import Rows
-from dtrace._data.targets.folds import TEST, TRAIN, Folds, ListedFolds, StratifiedFolds, take_census
+from dtrace._data.annotations import check_length, take_columns
+from dtrace._data.targets.chance import uniform
+from dtrace._data.targets.folds import (
+    TEST,
+    TRAIN,
+    UNUSED,
+    Folds,
+    ListedFolds,
+    StratifiedFolds,
+    take_census,
+)
 from dtrace._data.targets.schema import Schema
+from dtrace._estimators.held_out import ENOUGH_ROWS, MOST_ROWS
 from dtrace._jobs.training import Training
 
 # With fewer distinct rows, as in a designed survey, new rows are likely to be the same ones again.
@@ -21,21 +33,68 @@ FEWEST_DISTINCT = 1_000
 SHARED_ROWS, MOST_LISTED = 0.2, 2_000_000
 
 
+@dataclass(frozen=True)
+class Latest:
+    """A `cv` that holds out the latest of `count` equal parts of the rows, given their times."""
+
+    count: int
+
+    def split(self, times: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Rows of one time stay together, so the cut is the one nearest to that share."""
+        values, sizes = np.unique(times, return_counts=True)
+        if len(values) < 2:
+            raise ValueError(f"no rows are the latest, since all have the time {values[0]}")
+        shares = 1 - sizes.cumsum()[:-1] / len(times)
+        is_late = times > values[np.abs(shares - 1 / self.count).argmin()]
+        return [(np.flatnonzero(~is_late), np.flatnonzero(is_late))]
+
+
 def make_folds(cv: Any, groups: Any, training: Training) -> Folds:
     engine, schema, n = training.engine, training.plan.schema, training.dataset.n_rows
-    if cv is None or isinstance(cv, Integral):
-        count, rows = int(5 if cv is None else cv), int(training.plan.survey.rows.sum())
-        if not 2 <= count <= rows:
-            raise ValueError(f"cv must be from 2 to the number of rows, n_samples={rows}, not {cv}")
-        if groups is not None:
-            raise ValueError("groups needs a splitter that uses them, such as cv=GroupKFold()")
-        census = engine.map_reduce_targets(partial(take_census, schema), operator.add, name="folds")
-        return StratifiedFolds.deal(count, training.seed, schema, census)
+    if isinstance(cv, Latest):
+        return _listed(cv.split(groups), training)
+    if cv is not None and not isinstance(cv, Integral):
+        splits = check_cv(cv).split(np.empty((n, 0)), _gather("y", training), groups)
+        return _listed(list(splits), training)
+    count, rows = int(5 if cv is None else cv), int(training.plan.survey.rows.sum())
+    if not 2 <= count <= rows:
+        raise ValueError(f"cv must be from 2 to the number of rows, n_samples={rows}, not {cv}")
+    if groups is not None:
+        return _listed(_whole_groups(count, groups, training), training)
+    census = engine.map_reduce_targets(partial(take_census, schema), operator.add, name="folds")
+    return StratifiedFolds.deal(count, training.seed, schema, census)
 
-    chunks = engine.map_reduce_targets(_list_targets, operator.add, name="targets")
-    _, targets, tasks = zip(*sorted(chunks, key=operator.itemgetter(0)), strict=True)
-    y, task = np.concatenate(targets), None if schema.tasks is None else np.concatenate(tasks)
-    splits = list(check_cv(cv).split(np.empty((n, 0)), y, groups))
+
+def enough_listed(folds: ListedFolds, training: Training) -> ListedFolds:
+    """The first folds, and the share of their test rows, that a choice needs.
+
+    The other test rows are not trained on, since they may be of a tested group or later in time.
+    """
+    sizes = np.count_nonzero(folds.table == TEST, axis=0)
+    count = np.searchsorted(sizes.cumsum(), ENOUGH_ROWS[training.plan.schema.kind]) + 1
+    table = folds.table[:, :count].copy()
+    chance = uniform(np.arange(len(table)), training.seed + 1)
+    table[(table == TEST) & (chance[:, None] * sizes[:count] > MOST_ROWS)] = UNUSED
+    return ListedFolds(table)
+
+
+def _whole_groups(count: int, groups: Any, training: Training) -> list[Any]:
+    """Folds of about equal size, from the groups that have any weight."""
+    groups, n = take_columns(None, {"groups": groups})[1]["groups"], training.dataset.n_rows
+    check_length(groups.shape, "groups", n)
+    has_weights = training.dataset._has_weights
+    rows = np.flatnonzero(_gather("weight", training)) if has_weights else np.arange(n)
+    names, codes = np.unique(groups[rows], return_inverse=True)
+    if len(names) < 2:
+        raise ValueError(f"no group can be held out, since all rows are of the group {names[0]}")
+    splits = GroupKFold(min(count, len(names))).split(codes, groups=codes)
+    return [(rows[train], rows[test]) for train, test in splits]
+
+
+def _listed(splits: list[Any], training: Training) -> ListedFolds:
+    n, task = training.dataset.n_rows, None
+    if training.plan.schema.tasks is not None:
+        task = _gather("task", training)
     if not splits:
         raise ValueError("cv gave no splits")
     table = np.zeros((n, len(splits)), np.int8)
@@ -89,5 +148,11 @@ def _fingerprints(
     return prints, schema.task_codes(rows, ignored)
 
 
-def _list_targets(chunks: Iterable[Rows]) -> list[tuple[int, Any, Any]]:
-    return [(rows.start, rows.y, rows.task) for rows in chunks]
+def _gather(member: str, training: Training) -> np.ndarray:
+    lister = partial(_list_member, member)
+    chunks = training.engine.map_reduce_targets(lister, operator.add, name="targets")
+    return np.concatenate([values for _, values in sorted(chunks, key=operator.itemgetter(0))])
+
+
+def _list_member(member: str, chunks: Iterable[Rows]) -> list[tuple[int, Any]]:
+    return [(rows.start, getattr(rows, member)) for rows in chunks]

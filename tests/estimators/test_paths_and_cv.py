@@ -164,7 +164,7 @@ def test_bad_settings(parameters, message):
 
 def test_groups_are_not_ignored_beside_a_validation_set():
     X, y = np.eye(4), np.arange(4.0)
-    with pytest.raises(ValueError, match="groups is for a splitter"):
+    with pytest.raises(ValueError, match="groups is for folds"):
         dtrace.LinearRegressionCV().fit(X, y, groups=[0, 0, 1, 1], validation=(X, y))
 
 
