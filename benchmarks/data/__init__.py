@@ -1,0 +1,1 @@
+"""Recipes for the benchmarks' data files. README.md in this folder names their sources."""
