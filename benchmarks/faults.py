@@ -1,6 +1,7 @@
 """Small fits among kills, busy workers and storage errors, each judged independently."""
 
 import argparse
+import itertools
 import tempfile
 import time
 from collections import Counter
@@ -8,6 +9,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -25,6 +27,24 @@ PATIENCE_SECONDS = 300
 FAILED_REQUESTS = 0.03
 # A fit spends much of its time waiting for a timeout, so a few overlap.
 AT_ONCE = 3
+TIGHT_TOL = 1e-7
+
+
+class Route(NamedTuple):
+    """A worker lives for fewer than `life` tasks or rounds."""
+
+    parameters: dict[str, Any]
+    life: int
+    as_if_large: bool = False
+
+
+PLAIN = Route({}, 20)
+ROUTES = {
+    "trace norm, default solver": PLAIN,
+    "the same, with its samples on the workers": Route({}, 100, as_if_large=True),
+    "trace norm, dual solver": Route({"solver": "dual"}, 100),
+    "ridge, dual solver": Route({"solver": "dual", "penalty": "l2", "alpha": 0.01}, 100),
+}
 
 
 def make_problem(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -55,13 +75,15 @@ def guesses_on_workers() -> Iterator[None]:
         yield
 
 
-def drive(address: str, folder: Path, url: str | None = None, as_if_large: bool = False) -> None:
+def drive(address: str, folder: Path, url: str | None = None, route: Route = PLAIN) -> None:
     with Client(address) as client, ExitStack() as stack:
-        if as_if_large:
+        if route.as_if_large:
             stack.enter_context(sketches_on_workers())
             stack.enter_context(guesses_on_workers())
         model = dtrace.LogisticRegression(tol=TOL, client=client, checkpoint=folder / "checkpoint")
-        model.fit(dtrace.open_dataset(url or folder / "store")).save(folder / "model")
+        model.set_params(**route.parameters).fit(dtrace.open_dataset(url or folder / "store")).save(
+            folder / "model"
+        )
 
 
 def progress(checkpoint: Path) -> int:
@@ -78,7 +100,7 @@ def is_under_way(checkpoint: Path) -> bool:
         return False
 
 
-def fit_under_fire(folder: Path, rng: np.random.Generator, as_if_large: bool) -> Counter[str]:
+def fit_under_fire(folder: Path, rng: np.random.Generator, route: Route) -> Counter[str]:
     """Run a fit to its end, and count the faults that landed before that.
 
     A worker dies as it starts a random one of its tasks, which reaches every phase. Other blows
@@ -97,10 +119,10 @@ def fit_under_fire(folder: Path, rng: np.random.Generator, as_if_large: bool) ->
         return int(luck.choice([500, 503]))
 
     with serving(folder, fail) as url, Processes() as cluster:
-        job = drive, cluster.scheduler.address, folder, f"{url}/store", as_if_large
+        job = drive, cluster.scheduler.address, folder, f"{url}/store", route
 
         def hire():
-            life = rng.integers(1, 100 if as_if_large else 20)
+            life = rng.integers(1, route.life)
             return cluster.add_worker(plugins=[DiesAtTask(count=life)])
 
         workers = [hire() for _ in range(WORKERS)]
@@ -133,47 +155,69 @@ def fit_under_fire(folder: Path, rng: np.random.Generator, as_if_large: bool) ->
     return faults
 
 
-def trial(seed: int) -> tuple[Counter[str], float]:
+def trial(seed: int, route: Route = PLAIN) -> tuple[Counter[str], float]:
     """The faults, and the judge's gap, which is infinite if the fit left no model."""
     rng = np.random.default_rng(seed)
     X, y = make_problem(rng, rng.integers(2_000, 8_000))
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         dtrace.write_dataset(folder / "store", X, y, chunk_rows=int(rng.integers(200, 700)))
-        faults = fit_under_fire(folder, rng, as_if_large=seed % 10 == 5)
+        faults = fit_under_fire(folder, rng, route)
         if not (folder / "model").exists():
             return faults, np.inf
         model = dtrace.load(folder / "model")
-    return faults, certify(X, y, model.coef_, model.intercept_, model.alpha_)[1]
+    assert route.parameters.get("solver", model.result_.solver) == model.result_.solver
+    return faults, judged_gap(X, y, model)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fits", type=int, default=200, help="how many fits to run")
-    parser.add_argument("--quick", action="store_true", help="six fits")
-    parser.add_argument("--write", action="store_true", help="update the docs")
-    options = parser.parse_args()
+def judged_gap(X: np.ndarray, y: np.ndarray, model: Any) -> float:
+    """The judge takes its lower bound from the model, or from a tighter fit if that is higher.
 
-    trials = []
-    with ThreadPoolExecutor(AT_ONCE) as pool:
-        seeds = range(6 if options.quick else options.fits)
-        for seed, (faults, gap) in enumerate(pool.map(trial, seeds)):
-            print(f"seed {seed}: {dict(faults)}, gap {gap:.2g}", flush=True)
-            trials.append((faults, gap))
+    The dual solver's certificate rests on dual variables, which a model does not keep.
+    """
+    tight = dtrace.LogisticRegression(
+        penalty=model.penalty, alpha=model.alpha_, tol=TIGHT_TOL, client="threads"
+    ).fit(X.astype(float), y)
+    verdicts = [
+        certify(X, y, each.coef_, each.intercept_, model.alpha_, ridge=model.penalty == "l2")
+        for each in (model, tight)
+    ]
+    return 1 - max(objective * (1 - gap) for objective, gap in verdicts) / verdicts[0][0]
+
+
+def summary(trials: list[tuple[Counter[str], float]]) -> dict[str, Any]:
     total = sum((faults for faults, _ in trials), Counter())
-    certified = sum(gap <= TOL for _, gap in trials)
-    row = {
+    return {
         "fits": len(trials),
-        "fits hit": sum(bool(faults) for faults, _ in trials),
         "workers killed": total["worker"],
         "drivers killed": total["driver"],
         "workers made busy": total["busy"],
         "requests failed": total["storage"],
-        "certified optima": certified,
+        "certified optima": sum(gap <= TOL for _, gap in trials),
         "largest gap": max(gap for _, gap in trials),
     }
-    publish("faults", table(list(row), [list(row.values())]), write=options.write)
-    if certified < len(trials):
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fits", type=int, default=15, help="how many fits on each route")
+    parser.add_argument("--quick", action="store_true", help="one fit on each route")
+    parser.add_argument("--write", action="store_true", help="update the docs")
+    options = parser.parse_args()
+
+    rows, count = [], 1 if options.quick else options.fits
+    with ThreadPoolExecutor(AT_ONCE) as pool:
+        seeds = itertools.count()
+        started = {
+            name: [pool.submit(trial, next(seeds), route) for _ in range(count)]
+            for name, route in ROUTES.items()
+        }
+        for name, trials in started.items():
+            rows.append({"route": name} | summary([each.result() for each in trials]))
+            print(rows[-1], flush=True)
+    text = table(list(rows[0]), [list(row.values()) for row in rows])
+    publish("faults", text, write=options.write)
+    if any(row["certified optima"] < count for row in rows):
         raise SystemExit("some fits were not certified")
 
 

@@ -7,33 +7,19 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from statistics import fmean
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 #: Does something, and returns the seconds that count.
 Trial = Callable[[], float]
-DOCS = Path(__file__).resolve().parent.parent / "docs"
-
-
-class Race(NamedTuple):
-    """`excess` is the peer's objective over ours, less 1, and `stopped` says if it hit its cap."""
-
-    job: str
-    ours: float
-    peer: str
-    theirs: float
-    excess: float | None
-    stopped: bool = False
+HERE = Path(__file__).resolve().parent
+PAGES = *HERE.rglob("*.md"), HERE.parent / "docs/benchmarks.md", HERE.parent / "README.md"
 
 
 def timed(work: Callable[..., T], *args: Any) -> tuple[float, T]:
     started = time.perf_counter()
     result = work(*args)
     return time.perf_counter() - started, result
-
-
-def clock(work: Callable[..., object], *args: Any) -> Trial:
-    return lambda: timed(work, *args)[0]
 
 
 def in_turns(*trials: Trial, turns: int = 3) -> list[float]:
@@ -54,29 +40,21 @@ def publish(name: str, text: str, *, write: bool) -> None:
     if not write:
         return
     marked = re.compile(f"<!-- {re.escape(name)} -->.*?<!-- /{re.escape(name)} -->", re.DOTALL)
-    for page in [*DOCS.rglob("*.md"), DOCS.parent / "README.md"]:
+    for page in PAGES:
         updated, found = marked.subn(
             lambda _: f"<!-- {name} -->\n{text}\n<!-- /{name} -->", page.read_text()
         )
         if found:
             page.write_text(updated)
             return
-    raise LookupError(f"no page under {DOCS} has a place marked {name!r}")
-
-
-def race_table(races: Iterable[Race]) -> str:
-    rows = []
-    for job, ours, peer, theirs, excess, stopped in races:
-        over = "over " if stopped else ""
-        lead = f"{over}{theirs / ours:.1f}"
-        above = "" if excess is None else f"{excess:.0e}"
-        rows.append([job, f"{ours:.1f}", peer, f"{over}{theirs:.1f}", above, lead])
-    header = ["job", "dtrace, s", "peer", "peer, s", "its objective over ours", "times as fast"]
-    return table(header, rows)
+    raise LookupError(f"no page has a place marked {name!r}")
 
 
 def machine() -> str:
-    return f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}"
+    about = Path("/proc/cpuinfo").read_text()
+    name = next(iter(re.findall(r"model name\s*: (.*)", about)), platform.machine())
+    vectors = " with AVX-512" if "avx512f" in about else ""
+    return f"{os.cpu_count()} {name} cores{vectors}, Python {platform.python_version()}"
 
 
 def _cell(value: object) -> str:

@@ -61,8 +61,20 @@ def other_jobs(options: argparse.Namespace) -> str:
     return table([f"job on {len(y):,} rows of `tall`", "passes", "largest gap"], rows)
 
 
+def many_tasks(options: argparse.Namespace) -> str:
+    rows = []
+    for people in (50, 500, 5_000) if options.quick else (1_000, 10_000, 100_000):
+        X, y, task = dtrace.datasets.make_conjoint(people)
+        started = time.process_time()
+        result = dtrace.LogisticRegression(alpha_ratio=0.3).fit(X, y, task=task).result_
+        seconds = time.process_time() - started
+        rows.append([people, len(y), result.passes, result.rank, f"{result.gap:.1e}", seconds])
+    header = ["tasks", "rows", "passes", "rank", "gap", "CPU seconds"]
+    return f"{table(header, rows)}\n\nMeasured on {machine()}."
+
+
 def main() -> None:
-    parts = {"single": single_fits, "jobs": other_jobs}
+    parts = {"single": single_fits, "jobs": other_jobs, "tasks": many_tasks}
     parser = workloads.parser(__doc__)
     parser.add_argument("names", nargs="*", default=workloads.NAMES)
     parser.add_argument("--cap", type=float, default=CAP, help="a single fit's seconds")

@@ -1,7 +1,7 @@
 """Real problems with a held-out part, at about the regularisation that predicts best.
 
-docs/benchmarks.md says how to make the files. "cifar-10shot" is "cifar" with ten training rows of
-each class; it keeps the settings of the whole set, which do not suit it.
+`benchmarks.data` makes the files. "cifar-10shot" is "cifar" with ten training rows of each class,
+and "chembl-01" has a matrix of labels with gaps. Both keep settings that do not suit them.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,8 @@ import scipy.sparse
 
 HELD_OUT_EVERY = 4
 COUNTS_A_CELL = 1e4
+# A molecule counts as active from this pChEMBL value, about 300 nM.
+ACTIVE = 6.5
 
 
 class Rows(NamedTuple):
@@ -61,16 +63,17 @@ SOURCES = {
 
 
 def load(name: str, folder: Path) -> Problem:
-    name, _, shots = name.partition("-")
+    name, _, form = name.partition("-")
     source = SOURCES[name]
     X, y, held_out = _read(Path(folder) / f"{source.file}.npz")
     X = source.transform(X).astype(np.float32)
     train, test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
-    if shots:
-        train = _first_of_each_class(_shuffled(train), y, int(shots.removesuffix("shot")))
+    if form.endswith("shot"):
+        train = _first_of_each_class(_shuffled(train), y, int(form.removesuffix("shot")))
     if y.dtype.kind == "f" and np.isnan(y).any():
         y = y[:, np.isfinite(y[train]).any(axis=0)]
-        parts = [_as_tasks(X[rows], y[rows]) for rows in (train, test)]
+        make = _as_labels if form == "01" else _as_tasks
+        parts = [make(X[rows], y[rows]) for rows in (train, test)]
     else:
         parts = [Rows(X[rows], y[rows]) for rows in (train, test)]
     return Problem(*parts, source.alpha_ratio, source.ridge)
@@ -105,6 +108,11 @@ def _shuffled(rows: np.ndarray) -> np.ndarray:
 
 def _first_of_each_class(rows: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([rows[y[rows] == label][:count] for label in np.unique(y)])
+
+
+def _as_labels(X: Any, Y: np.ndarray) -> Rows:
+    rows = np.flatnonzero(np.isfinite(Y).any(axis=1))
+    return Rows(X[rows], np.where(np.isnan(Y), Y, Y >= ACTIVE)[rows])
 
 
 def _as_tasks(X: Any, Y: np.ndarray) -> Rows:

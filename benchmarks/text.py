@@ -1,10 +1,12 @@
 """The accuracy of the features of --text, beside TfidfVectorizer's unigrams and bigrams.
 
-It takes CSV files with the columns `text` and `label`. Both kinds of features go to the same
-LinearSVC, so that only they are compared.
+Both kinds of features of CLINC150 go to the same LinearSVC, so that only they are compared.
 """
 
 import argparse
+import json
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -20,20 +22,18 @@ def matrix(source: Source) -> Any:
     return sparse.vstack([batch.X for batch in source.batches()], format="csr")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("train")
-    parser.add_argument("test")
-    parser.add_argument("--write", action="store_true", help="put the table in the docs")
-    arguments = parser.parse_args()
-    train, test = (pd.read_csv(path, na_filter=False) for path in (arguments.train, arguments.test))
-
-    source = Source([arguments.train], Options(target=("label",), text=("text",)))
+def compare(requests: dict[str, Any], folder: Path) -> str:
+    train, test = (
+        pd.DataFrame(requests[part], columns=["text", "label"]) for part in ("train", "test")
+    )
+    train.to_csv(train_file := f"{folder}/train.csv", index=False)
+    test.to_csv(test_file := f"{folder}/test.csv", index=False)
+    source = Source([train_file], Options(target=("label",), text=("text",)))
     vectorizer = TfidfVectorizer(ngram_range=(1, 2))
     features = {
         "`--text`": (
             matrix(source),
-            matrix(Source([arguments.test], Options(), like=source.recipe)),
+            matrix(Source([test_file], Options(), like=source.recipe)),
         ),
         "`TfidfVectorizer(ngram_range=(1, 2))`": (
             vectorizer.fit_transform(train["text"]),
@@ -48,7 +48,17 @@ def main() -> None:
         ]
         for name, (X, new) in features.items()
     ]
-    publish("text", table(["features", "number", "test accuracy"], rows), write=arguments.write)
+    return table(["features", "number", "test accuracy"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sources", type=Path, help="a folder with a clone of clinc/oos-eval")
+    parser.add_argument("--write", action="store_true", help="put the table in the docs")
+    options = parser.parse_args()
+    requests = json.loads((options.sources / "oos-eval/data/data_full.json").read_text())
+    with tempfile.TemporaryDirectory() as scratch:
+        publish("text", compare(requests, Path(scratch)), write=options.write)
 
 
 if __name__ == "__main__":

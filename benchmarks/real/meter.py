@@ -27,13 +27,13 @@ class Meter:
     def __init__(self, log: TextIO, cap: float) -> None:
         self._log, self._cap = log, cap
         self._pauses, self._since = 1, 0.0
-        self._seconds, self._base, self._peak = 0.0, 0, 0
+        self.seconds, self._base, self._peak = 0.0, 0, 0
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Measure from zero. The memory held on entry, which includes the data, does not count."""
         ctypes.CDLL(None).malloc_trim(0)  # Or the fit would reuse what loading freed, unseen.
-        self._seconds, self._base, self._peak = 0.0, _memory("VmRSS"), 0
+        self.seconds, self._base, self._peak = 0.0, _memory("VmRSS"), 0
         self.resume()
         try:
             yield
@@ -43,7 +43,7 @@ class Meter:
     def pause(self) -> None:
         self._pauses += 1
         if self._pauses == 1:
-            self._seconds += time.process_time() - self._since
+            self.seconds += time.process_time() - self._since
             signal.setitimer(signal.ITIMER_PROF, 0)
             self._peak = max(self._peak, _memory("VmHWM") - self._base)
 
@@ -51,7 +51,7 @@ class Meter:
         self._pauses -= 1
         if self._pauses == 0:
             Path("/proc/self/clear_refs").write_text("5")  # Resets VmHWM.
-            left = (1 + GRACE) * self._cap - self._seconds
+            left = (1 + GRACE) * self._cap - self.seconds
             signal.setitimer(signal.ITIMER_PROF, max(left, 1e-3))
             self._since = time.process_time()
 
@@ -63,7 +63,7 @@ class Meter:
 
     def over(self, times: float = 1) -> bool:
         """Whether this multiple of the time at the last step is beyond the cap."""
-        return times * self._seconds > self._cap
+        return times * self.seconds > self._cap
 
     def check(self) -> None:
         if self.over():
@@ -76,7 +76,7 @@ class Meter:
         print(json.dumps(facts, default=lambda scalar: scalar.item()), file=self._log, flush=True)
 
     def _spent(self) -> dict[str, float]:
-        return {"seconds": self._seconds, "bytes": self._peak}
+        return {"seconds": self.seconds, "bytes": self._peak}
 
 
 def _memory(field: str) -> int:

@@ -1,4 +1,4 @@
-"""dtrace's fits, through its estimators at their defaults. An earlier release runs this too."""
+"""dtrace's fits, through its estimators at their defaults."""
 
 from contextlib import AbstractContextManager
 from typing import Any
@@ -11,37 +11,32 @@ import dtrace
 from benchmarks.problems import Problem
 from benchmarks.real.meter import Capped, Meter
 from benchmarks.real.scoring import Linear, kind, quality, ridge_alpha, ridge_objective
-from dtrace._linalg import dense, spectral_norm
-from dtrace._solvers import Record
+from dtrace._linalg import dense
 from dtrace.datasets import make_embeddings
-from dtrace.penalties import TracePlusRidge
 
 # dtrace's own value of the ridge objective must agree this well with the benchmark's.
 AGREEMENT = 1e-5
 
 
-def run(
-    problem: Problem, meter: Meter, method: str, spectrum: bool = False, **mixed: float
-) -> None:
-    """`spectrum` asks for the top singular value. `mixed` has `alpha` and `ridge_weight`."""
+def run(problem: Problem, meter: Meter, method: str) -> None:
     regression = kind(problem.train) == "tasks"
     model = (dtrace.LinearRegression if regression else dtrace.LogisticRegression)()
-    model.set_params(client="threads", **_parameters(problem, method, **mixed))
+    model.set_params(client="threads", **_parameters(problem, method))
     last = None
 
-    def observe(record: Record, predictor: Any) -> None:
+    def observe(record: Any, predictor: Any) -> None:
         nonlocal last
         meter.step(**{key: getattr(record, key) for key in ("objective", "gap", "passes", "rank")})
         if record.gap > model.tol and meter.over():
             last = predictor
             raise Capped
 
-    _warm_up()
+    warm_up()
     model._observer = observe
     X, y, task = problem.train
     cache = dask.config.set({"dtrace.cache-bytes": 0} if method == "streamed" else {})
     try:
-        with cache, _compiling_is_free(meter), meter.running():
+        with cache, compiling_is_free(meter), meter.running():
             model.fit(X, y, task=task)
     except Capped:
         return meter.end("capped", quality=quality(Linear(dense(last.W).T, last.b), problem.test))
@@ -53,26 +48,22 @@ def run(
         "finished" if result.certified else "uncertified" if result.converged else result.reason,
         result={key: getattr(result, key) for key in ("objective", "gap", "passes", "rank")},
         quality=quality(linear, problem.test),
-        alpha=model.alpha_,
-        top=spectral_norm(linear.coef) if spectrum else None,
     )
 
 
-def _parameters(problem: Problem, method: str, **mixed: float) -> dict[str, Any]:
+def _parameters(problem: Problem, method: str) -> dict[str, Any]:
     if method == "l2":
         return {"penalty": "l2", "alpha": ridge_alpha(problem)}
-    if method == "mixed":
-        return {"penalty": TracePlusRidge(mixed["ridge_weight"]), "alpha": mixed["alpha"]}
     return {"alpha_ratio": problem.alpha_ratio}
 
 
-def _warm_up() -> None:
+def warm_up() -> None:
     """A fit that is large enough to import numba and the loops."""
     X, y = make_embeddings(n_rows=4_000, n_features=8, n_classes=30)
     dtrace.LogisticRegression(alpha_ratio=0.5, client="threads").fit(X, y)
 
 
-def _compiling_is_free(meter: Meter) -> AbstractContextManager[Any]:
+def compiling_is_free(meter: Meter) -> AbstractContextManager[Any]:
     """Stop the clock while numba compiles a loop or loads it, as it does at each first use."""
 
     class Pausing(event.Listener):

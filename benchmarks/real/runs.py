@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 from io import BytesIO
 from pathlib import Path
-from tempfile import mkdtemp
+from tempfile import TemporaryDirectory, mkdtemp
 from typing import Any, Literal
 
 from benchmarks.problems import SOURCES
@@ -23,7 +23,7 @@ Side = Literal["ours", "release", "theirs"]
 
 @dataclass(frozen=True)
 class Run:
-    """`status` is "finished", "capped", "failed", or why dtrace stopped short.
+    """`status` is "finished", "capped", "failed", "not run", or why dtrace stopped short.
 
     Each step has the `seconds` and peak `bytes` so far, and most have an `objective`.
     """
@@ -52,9 +52,10 @@ class Run:
 
 @dataclass(frozen=True)
 class Runner:
-    """`again` discards dtrace's kept runs, each when it is first asked for.
+    """Only `sides` are run, and of the others what was kept is read.
 
-    `release` is the commit whose package runs as the side of that name.
+    `again` discards dtrace's kept runs, each when it is first asked for. `release` is the commit
+    whose package runs as the side of that name.
     """
 
     data: Path
@@ -62,32 +63,44 @@ class Runner:
     quick: bool
     again: bool
     release: str
+    sides: tuple[Side, ...]
     _fresh: set[Path] = field(default_factory=set)
 
-    def run(self, side: Side, problem: str, method: str, cap: float, **options: Any) -> Run:
+    def run(
+        self,
+        side: Side,
+        problem: str,
+        method: str,
+        cap: float,
+        program: str = "benchmarks.real.child",
+        python: str | None = None,
+        **options: Any,
+    ) -> Run:
         """A kept run serves if it had the same settings, and its cap did not cut it too short."""
-        source = SOURCES[problem]
         settings = {"side": side, "problem": problem, "method": method, "options": options}
-        settings |= {"quick": self.quick, "ridge": source.ridge}
-        if side == "theirs":
-            settings["scikit-learn"] = version("scikit-learn")
-        else:
-            settings["alpha_ratio"] = source.alpha_ratio
+        settings["quick"] = self.quick
+        if source := SOURCES.get(problem):
+            settings["ridge"] = source.ridge
+            settings |= {} if side == "theirs" else {"alpha_ratio": source.alpha_ratio}
         if side == "release":
             settings["release"] = self.release
         file = self.cache / ("quick" if self.quick else "full") / side / f"{problem} {method}.json"
-        stale = self.again and side != "theirs" and file not in self._fresh
-        if file.exists() and not stale:
-            kept = json.loads(file.read_text())
-            run = Run(**kept["run"])
-            if kept["settings"] == settings and (run.status != "capped" or kept["cap"] >= cap):
-                return run
+        kept = json.loads(file.read_text()) if file.exists() else None
+        run = Run(**kept["run"]) if kept and kept["settings"].items() >= settings.items() else None
+        if side not in self.sides:
+            return run or Run("not run", 0.0, 0, [], {})
+        stale = self.again and side == "ours" and file not in self._fresh
+        if run and not stale and (run.status != "capped" or kept["cap"] >= cap):
+            return run
 
         file.parent.mkdir(parents=True, exist_ok=True)
         file.unlink(missing_ok=True)
-        run = self._start(settings | {"cap": cap}, file.with_suffix(f".{os.getpid()}.log"))
+        with TemporaryDirectory() as scratch:  # A killed run cannot tidy up after itself.
+            command = [python or sys.executable, "-P", "-m", program]
+            run = self._start(command, settings | {"cap": cap}, Path(scratch))
         print(f"{problem}, {side}, {method}: {run.status} after {run.seconds:.1f} s", flush=True)
         if run.status != "failed":
+            settings["scikit-learn"] = version("scikit-learn")  # For the record.
             file.write_text(json.dumps({"settings": settings, "cap": cap, "run": vars(run)}))
             self._fresh.add(file)
         return run
@@ -102,17 +115,15 @@ class Runner:
                 Path(unfinished).rename(folder)
         return folder
 
-    def _start(self, settings: dict[str, Any], log: Path) -> Run:
+    def _start(self, command: list[str], settings: dict[str, Any], scratch: Path) -> Run:
+        log = scratch / "log"
         log.write_text("")
-        arguments = [self.data.resolve(), log.resolve(), json.dumps(settings)]
+        arguments = [self.data.resolve(), log, json.dumps(settings)]
         paths = [self._unpacked_release(), ROOT] if settings["side"] == "release" else [ROOT]
         environment = {"PYTHONPATH": os.pathsep.join(map(str, paths))} | dict.fromkeys(THREADS, "1")
-        code = subprocess.run(
-            [sys.executable, "-P", "-m", "benchmarks.real.child", *arguments],
-            env=os.environ | environment,
-        ).returncode
+        environment["TMPDIR"] = str(scratch)
+        code = subprocess.run([*command, *arguments], env=os.environ | environment).returncode
         lines = [json.loads(line) for line in log.read_text().splitlines()]
-        log.unlink()
         steps = [line["step"] for line in lines if "step" in line]
         facts = {key: value for line in lines if "step" not in line for key, value in line.items()}
         if code == 0:

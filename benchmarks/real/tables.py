@@ -8,7 +8,6 @@ from benchmarks.harness import machine, table
 from benchmarks.real.races import (
     EVERY,
     LARGE,
-    PENALTIES,
     RIDGE_ERROR,
     SOLVERS,
     Runs,
@@ -18,7 +17,7 @@ from benchmarks.real.races import (
 from benchmarks.real.runs import Run
 
 TRACE_ERROR = 1e-4
-TITLES = {"l2": "ridge", "mixed": "`TracePlusRidge`", "trace": "trace"}
+TITLES = {"l2": "ridge", "trace": "trace"}
 #: The runs of each problem.
 Results = Mapping[str, Runs]
 
@@ -38,15 +37,14 @@ def trace(results: Results) -> str:
     rows, pairs = [], []
     for name, runs in results.items():
         ours, theirs = runs["trace"], runs["default"]
-        pairs.append((_time(ours), _time(theirs)))
-        shape = " x ".join(f"{size:,}" for size in ours.facts.get("shape", ()))
-        times = _with_status(ours), _with_status(theirs), _ratio(*pairs[-1])
+        pairs.append((spent(ours), spent(theirs)))
+        times = with_status(ours), with_status(theirs), ratio(*pairs[-1])
         fit = _passes(ours), _passes_needed(ours, runs), _last(ours, "rank"), _gap(ours)
-        rows.append([f"`{name}`", shape, *times, *fit, _quality(ours), _quality(theirs)])
+        rows.append([f"`{name}`", shape(ours), *times, *fit, _quality(ours), _quality(theirs)])
     header = ["problem", "rows x features x columns", "dtrace, s", "scikit-learn, s"]
     header += ["dtrace's time over scikit-learn's", "passes", "passes to an error of 1e-4", "rank"]
     header += ["gap", "dtrace, held out", "scikit-learn, held out"]
-    return f"{table(header, rows)}\n\n{_mean(pairs)}"
+    return f"{table(header, rows)}\n\n{_mean(pairs)} Measured on {machine()}."
 
 
 def streamed(results: Results) -> str:
@@ -54,7 +52,7 @@ def streamed(results: Results) -> str:
     for name, runs in results.items():
         cached, run = runs["trace"], runs["streamed"]
         passes = _passes(cached), _passes(run), _passes_needed(run, runs)
-        rows.append([f"`{name}`", *passes, _gap(run), _with_status(run)])
+        rows.append([f"`{name}`", *passes, _gap(run), with_status(run)])
     header = ["problem", "passes, cache on", "passes, cache off", "of which to an error of 1e-4"]
     return table([*header, "gap", "seconds, cache off"], rows)
 
@@ -71,51 +69,33 @@ def l2(results: Results) -> str:
             winner, theirs = leader.method, Amount(leader.seconds)
         pairs.append((theirs, ours))
         others = "; ".join(f"{method} {time}" for method, time in times.items() if method != winner)
-        rows.append([f"`{name}`", str(ours), winner, str(theirs), _ratio(theirs, ours), others])
+        rows.append([f"`{name}`", str(ours), winner, str(theirs), ratio(theirs, ours), others])
     header = ["problem", "dtrace, s", "fastest peer", "its seconds", "its time over dtrace's"]
     return f"{table([*header, 'other solvers, s'], rows)}\n\n{_mean(pairs)}"
-
-
-def release(results: Results) -> str:
-    rows, pairs = [], {method: [] for method in PENALTIES}
-    for name, runs in results.items():
-        cells = []
-        for method in PENALTIES:
-            ours, earlier = runs.get(method), runs.get(f"release {method}")
-            if ours is None or earlier is None:
-                cells += ["not run", ""]
-                continue
-            pairs[method].append((_time(earlier), _time(ours)))
-            cells += [f"{_with_status(ours)} / {_with_status(earlier)}", _ratio(*pairs[method][-1])]
-        rows.append([f"`{name}`", *cells])
-    means = [("", _geometric_mean(each)) for each in pairs.values()]
-    rows.append(["geometric mean", *(cell for pair in means for cell in pair)])
-    header = [cell for each in PENALTIES for cell in (f"{TITLES[each]}, s", "times as fast")]
-    return f"{table(['problem', *header], rows)}\n\nMeasured on {machine()}."
 
 
 def large(results: Results) -> str:
     rows = []
     for name, runs in results.items():
         peer, theirs, others = _strongest(name, runs)
-        for method in (each for each in PENALTIES if each in runs):
+        for method in (each for each in TITLES if each in runs):
             ours = runs[method]
-            fit = _with_status(ours), _passes(ours), _gap(ours), f"{ours.bytes / 1e6:,.0f}"
-            race = peer, str(theirs), _ratio(theirs, _time(ours)), others
+            fit = with_status(ours), _passes(ours), _gap(ours), f"{ours.bytes / 1e6:,.0f}"
+            race = peer, str(theirs), ratio(theirs, spent(ours)), others
             rows.append([f"`{name}`", TITLES[method], *fit, _quality(ours), *race])
     header = ["problem", "penalty", "dtrace, s", "passes", "gap", "peak, MB", "held out"]
     header += ["fastest peer", "its seconds", "its time over dtrace's", "other peers, s"]
     return table(header, rows)
 
 
-TABLES = {"release": release, "large": large, "l2": l2, "trace": trace, "streamed": streamed}
+TABLES = {"large": large, "l2": l2, "trace": trace, "streamed": streamed}
 
 
 def _strongest(name: str, runs: Runs) -> tuple[str, Amount, str]:
     """The fastest peer on a large problem, its time, and those of the others."""
     peers = {peer: runs[peer] for peer in LARGE[name][1]}
     if name == "brown":
-        times = {f"{peer} ({_quality(run)})": _time(run) for peer, run in peers.items()}
+        times = {f"{peer} ({_quality(run)})": spent(run) for peer, run in peers.items()}
     else:  # With a share of the labels, the objective is not that of dtrace's fit.
         best = best_ridge_objective(peers if name == "citeulike" else runs)
         arrivals = {peer: _arrival(run, best) for peer, run in peers.items()}
@@ -126,12 +106,18 @@ def _strongest(name: str, runs: Runs) -> tuple[str, Amount, str]:
     return first, times[first], others
 
 
-def _time(run: Run) -> Amount:
+def shape(run: Run) -> str:
+    return " x ".join(f"{size:,}" for size in run.facts.get("shape", ()))
+
+
+def spent(run: Run) -> Amount:
     return Amount(run.seconds, run.finished)
 
 
-def _with_status(run: Run) -> str:
-    return f"{_time(run)}" + ("" if run.status in ("finished", "capped") else f" ({run.status})")
+def with_status(run: Run) -> str:
+    if run.status in ("not run", "failed"):
+        return run.status
+    return f"{spent(run)}" + ("" if run.status in ("finished", "capped") else f" ({run.status})")
 
 
 def _arrival(run: Run, best: float) -> Amount:
@@ -139,17 +125,11 @@ def _arrival(run: Run, best: float) -> Amount:
     return Amount(step["seconds"]) if step else Amount(run.seconds, False)
 
 
-def _ratio(top: Amount, bottom: Amount) -> str:
-    if not (top.finished or bottom.finished) or not bottom.value:
+def ratio(top: Amount, bottom: Amount) -> str:
+    if not (top.finished or bottom.finished) or not (top.value and bottom.value):
         return "unknown"
     bound = "over " if not top.finished else "under " if not bottom.finished else ""
     return f"{bound}{top.value / bottom.value:.2f}"
-
-
-def _geometric_mean(pairs: list[tuple[Amount, Amount]]) -> str:
-    if not pairs or not all(top.finished and bottom.finished for top, bottom in pairs):
-        return "none: a run was stopped"
-    return f"{geometric_mean(top.value / bottom.value for top, bottom in pairs):.2f}"
 
 
 def _mean(pairs: list[tuple[Amount, Amount]]) -> str:

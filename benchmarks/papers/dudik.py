@@ -1,7 +1,7 @@
 """Figures 1 and 2 of Dudik, Harchaoui and Malick, "Lifted coordinate descent for learning with
 trace-norm regularization": five solvers race on seven problems, each for a limited time.
 
-    python -m benchmarks.dudik --data DIR [--traces FILE] [--longer FACTOR] [--quick] [--write]
+    python -m benchmarks.papers.dudik --data DIR [--traces FILE] [--longer FACTOR]
 
 Races already in the traces file are not run again, so the figures can be redrawn from it alone.
 """
@@ -21,9 +21,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 import dtrace
-from benchmarks import dudik_figures
-from benchmarks.dudik_figures import SOLVERS, Race, Trace
-from benchmarks.harness import DOCS, machine, publish
+from benchmarks.harness import machine, publish
+from benchmarks.papers import dudik_figures
+from benchmarks.papers.dudik_figures import SOLVERS, Race, Trace
 from benchmarks.surveys import Sample, computer_pairs
 from dtrace._data import Rows
 from dtrace._solvers.proximal.prox import ITERATIONS_A_CERTIFICATE
@@ -141,7 +141,7 @@ def main() -> None:
                 options.traces.write_text(json.dumps(races))
         shown[name] = races[name]
 
-    folder = DOCS / "figures" if options.write else Path(tempfile.mkdtemp(prefix="dudik-"))
+    folder = Path(__file__).parent if options.write else Path(tempfile.mkdtemp(prefix="dudik-"))
     dudik_figures.draw(shown, folder)
     publish("dudik", f"{dudik_figures.summary(shown)}\n\n{machine()}.", write=options.write)
     print(f"The figures are in {folder}")

@@ -1,21 +1,22 @@
-"""Ridge as a careful user would tune it, on training rows only. Each function scores test rows.
+"""Ridge as a careful user would tune it, on training rows only.
 
 Most fits are dtrace's, with `penalty="l2"`: that is scikit-learn's objective, and certified.
 """
 
 from collections.abc import Callable
 from math import ceil
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.optimize import minimize_scalar
-from scipy.special import logsumexp
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold, StratifiedKFold
 
 import dtrace
-from benchmarks.problems import Rows
+from benchmarks.auto import held_out
+from benchmarks.problems import Problem, Rows
+from benchmarks.real.meter import Meter
+from benchmarks.real.scoring import dense
 from dtrace.penalties import CommonPlus
 
 # The factor between neighbouring strengths. The best is interpolated between them.
@@ -23,30 +24,24 @@ STEP = 3.0
 VALIDATION_ROWS, FOLDS = 2_000, 5
 # Under ridge the true error is some tens of times less than the gap.
 TOL = 1e-2
-# What scikit-learn's `log_loss` charges for a probability of zero.
-WORST_LOSS = -np.log(np.finfo(float).eps)
 
 
-def log_losses(scores: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Of each row, for class codes or a matrix of labels."""
-    if y.ndim == 2:
-        return np.minimum(np.logaddexp(0, np.where(y, -scores, scores)), WORST_LOSS).sum(axis=1)
-    return np.minimum(logsumexp(scores, axis=1) - scores[np.arange(len(y)), y], WORST_LOSS)
+def run(problem: Problem, meter: Meter) -> None:
+    """It is not timed. With tasks, the best of three forms on the test rows stands for ridge."""
+    train, test, _, ridge = problem
+    if train.task is None:
+        meter.end("finished", **classifiers(train, test, ridge))
+    else:
+        losses = regressors(train, test, ridge)
+        meter.end("finished", loss=min(losses.values()), forms=losses)
 
 
-def judged(scores: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Each row's log loss, and whether its first choice is right."""
-    first = scores.argmax(axis=1)
-    return np.column_stack(
-        [log_losses(scores, y), y[np.arange(len(y)), first] if y.ndim == 2 else first == y]
-    )
-
-
-def classifiers(train: Rows, test: Rows, first_C: float) -> dict[str, np.ndarray]:
-    """The best C, and the best pair of C and a factor on the scores."""
-    splits, n = _splits(train), len(train.y)
-    models = [dtrace.LogisticRegression(penalty="l2", tol=TOL, warm_start=True) for _ in splits]
-    y = np.concatenate([train.y[held] for _, held in splits])
+def classifiers(train: Rows, test: Rows, first_C: float) -> dict[str, float]:
+    """The loss and accuracy at the best C, and the loss at the best C with a factor on scores."""
+    splits, n = _splits(train), train.X.shape[0]
+    settings = {"tol": TOL, "warm_start": True, "missing_targets": held_out.missing(train.y)}
+    models = [dtrace.LogisticRegression(penalty="l2", **settings) for _ in splits]
+    y = np.concatenate([dense(train.y[held]) for _, held in splits])
     found: dict[int, tuple[float, float, float]] = {}
 
     def trial(place: int) -> tuple[float, float, float]:
@@ -57,30 +52,29 @@ def classifiers(train: Rows, test: Rows, first_C: float) -> dict[str, np.ndarray
                 model.set_params(alpha=STEP**place / (first_C * n)).fit(
                     train.X[rows], train.y[rows]
                 )
-                parts.append(_all_scores(model, train.X[held], train.y))
+                parts.append(held_out.all_scores(model, train.X[held], train.y))
             scores = np.concatenate(parts).astype(np.float32)
             best = minimize_scalar(
-                lambda factor: log_losses(np.float32(factor) * scores, y).mean(dtype=float),
+                lambda factor: held_out.log_loss(np.float32(factor) * scores, y),
                 bounds=(0.3, 10),
                 options={"xatol": 0.02},
             )
-            found[place] = log_losses(scores, y).mean(dtype=float), best.fun, best.x
+            found[place] = held_out.log_loss(scores, y), best.fun, best.x
         return found[place]
 
-    def refit(place: float) -> np.ndarray:
+    def refit(place: float, factor: float) -> dict[str, float]:
         model = models[0].set_params(alpha=STEP**place / (first_C * n)).fit(train.X, train.y)
-        return model.decision_function(test.X)
+        return held_out.classification(
+            lambda X: factor * held_out.all_scores(model, X, train.y, test.y), test
+        )
 
     plain, calibrated = _lowest(lambda at: trial(at)[0]), _lowest(lambda at: trial(at)[1])
     places = sorted(found)
     factor = np.exp(np.interp(calibrated, places, np.log([found[at][2] for at in places])))
-    return {
-        "calibrated": judged(factor * refit(calibrated), test.y),
-        "ridge": judged(refit(plain), test.y),
-    }
+    return {"calibrated": refit(calibrated, factor)["loss"], **refit(plain, 1)}
 
 
-def regressors(train: Rows, test: Rows, first_alpha: float) -> dict[str, np.ndarray]:
+def regressors(train: Rows, test: Rows, first_alpha: float) -> dict[str, float]:
     """Common coefficients, each task's own, and both. Every task has its own intercept."""
     count, alpha = train.task.max() + 1, first_alpha / len(train.y)
     pairs = [[Rows(*(column[at] for column in train)) for at in each] for each in _splits(train)]
@@ -114,21 +108,12 @@ def regressors(train: Rows, test: Rows, first_alpha: float) -> dict[str, np.ndar
         "per task": own(-1, train, test, _lowest(lambda place: loss(own, place, None)), None),
         "both": own(-1, train, test, both, common),
     }
-    return {form: (each - test.y)[:, None] ** 2 for form, each in predictions.items()}
-
-
-def _all_scores(model: Any, X: Any, y: np.ndarray) -> np.ndarray:
-    """With a column for each class of y, though the model's rows may have lacked some."""
-    if y.ndim == 2:
-        return model.decision_function(X)
-    scores = np.full((X.shape[0], y.max() + 1), -1e4)
-    scores[:, model.classes_] = model.decision_function(X)
-    return scores
+    return {form: np.mean((each - test.y) ** 2) for form, each in predictions.items()}
 
 
 def _splits(train: Rows) -> list[tuple[np.ndarray, np.ndarray]]:
     """As many of five folds as hold enough rows between them."""
-    n, strata = len(train.y), train.y if train.task is None else train.task
+    n, strata = train.X.shape[0], train.y if train.task is None else train.task
     kind = StratifiedKFold if strata.ndim == 1 else KFold
     folds = list(kind(FOLDS, shuffle=True, random_state=0).split(np.empty(n), strata))
     return folds[: ceil(VALIDATION_ROWS * FOLDS / n)]

@@ -1,18 +1,19 @@
 """Figure 2 of Grave, Obozinski and Bach: estimation error on three designs, p = 1024, n = 256.
 
-python -m benchmarks.trace_lasso [--repetitions N] [--supports K ...] [--quick] [--write]
+python -m benchmarks.papers.trace_lasso [--repetitions N] [--supports K ...] [--quick] [--write]
 """
 
 import argparse
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 from sklearn.linear_model import enet_path
 
 import dtrace
-from benchmarks.harness import DOCS, publish, table
+from benchmarks.harness import publish, table
 from dtrace.penalties import TraceLasso
 
 METHODS = ("ridge", "lasso", "elastic net", "trace lasso")
@@ -71,7 +72,7 @@ def report(found: dict[str, np.ndarray], options: argparse.Namespace) -> None:
     ]
     text = table(["design", "support", *METHODS], rows)
     text += f"\n\nDraws averaged in each row: {len(found['Toeplitz'])}. The bands span them."
-    text += "\n\n![Estimation error against the size of the support](figures/trace-lasso.png)"
+    text += "\n\n![Estimation error against the size of the support](trace-lasso.png)"
     publish("trace-lasso", text, write=options.write)
     if options.write:
         draw(found, options.supports)
@@ -91,8 +92,7 @@ def draw(found: dict[str, np.ndarray], supports: Sequence[int]) -> None:
         panel.spines[["top", "right"]].set_visible(False)
     panels[0].set(ylabel="estimation error", ylim=0)
     panels[0].legend(frameon=False)
-    (DOCS / "figures").mkdir(exist_ok=True)
-    figure.savefig(DOCS / "figures" / "trace-lasso.png", dpi=110)
+    figure.savefig(Path(__file__).parent / "trace-lasso.png", dpi=110)
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """Table 1 of Chen and Ye: multi-label scores of the sparse trace norm and of each of its terms.
 
-python -m benchmarks.sparse_trace --data DIR [--scene N] [--arts N] [--quick] [--write]
+python -m benchmarks.papers.sparse_trace --data DIR [--scene N] [--arts N] [--quick] [--write]
 
 DIR holds scene.npz (X, Y) and yahoo_arts.npz (a SciPy sparse matrix of counts, with Y beside it).
 """

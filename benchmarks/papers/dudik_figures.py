@@ -1,13 +1,14 @@
-"""The figures and the table of `benchmarks.dudik`, from its traces."""
+"""The figures and the table of `benchmarks.papers.dudik`, from its traces."""
 
 from pathlib import Path
 from typing import Any, TypedDict
 
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
+from PIL import Image
 
-from benchmarks.figures import save
 from benchmarks.harness import table
 
 #: Each solver's colour and dashes, which differ so that the lines can be told apart in grey too.
@@ -108,3 +109,10 @@ def _panel(axes: Axes, traces: dict[str, Trace], x: str, y: str) -> None:
         axes.set(yscale="log", ylim=(FLOOR / 2, max(axes.get_ylim()[1], 1)))
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def save(figure: Figure, path: Path) -> None:
+    """A palette makes the file a third of the size."""
+    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    image = Image.frombytes("RGBA", size, pixels).convert("RGB")
+    image.quantize(256, Image.Quantize.FASTOCTREE).save(path, optimize=True)

@@ -1,0 +1,1 @@
+"""The race of `penalty="auto"`. README.md in this folder has the method."""
