@@ -7,12 +7,18 @@ ONNX_PYTHON ?= $(BIN)/python
 # One BLAS thread a process, since the tests run side by side.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-onnx lint
+.PHONY: demo docs test test-onnx lint
 
 demo: $(VENV)/.demo
 	$(BIN)/dtrace-learn demo
 
-test: lint test-onnx
+# A broken link or anchor is a warning, and so an error. Only a fresh build sees them all.
+docs: $(VENV)/.test
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
+	cp site/README.html site/index.html
+
+test: lint docs test-onnx
 	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist loadfile
 
 test-onnx: $(ONNX)/.test

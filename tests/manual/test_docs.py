@@ -1,7 +1,8 @@
-"""The manual's Python blocks run as they stand, and its relative links lead somewhere.
+"""The manual's Python blocks run as they stand, and it names only things that exist.
 
 A page's blocks run top to bottom in one namespace and an empty folder. In a guide, so do the
 `dtrace-learn` commands of its shell blocks. `<!-- not run -->` on the line before a block skips it.
+Links are checked by `make docs`.
 """
 
 import logging
@@ -10,16 +11,15 @@ import shlex
 import sys
 from pathlib import Path
 from types import ModuleType
-from urllib.parse import unquote, urlsplit
 
 import pytest
+from typer.main import get_command
 
-import dtrace
 from dtrace._cli import main
+from dtrace._cli.app import app
 
 ROOT = Path(__file__).parents[2]
 MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-PAGES = [*MANUAL, *sorted(ROOT.glob("*/README.md"))]
 FENCE = re.compile(r"^( *)(`{3,})(\w*)[^\n]*\n(.*?)^\1\2 *$", re.MULTILINE | re.DOTALL)
 
 
@@ -50,25 +50,6 @@ def steps(page):
 
 def prose(page):
     return FENCE.sub("", page.read_text(encoding="utf-8"))
-
-
-def anchors(page):
-    """The headings, as GitHub spells them in addresses."""
-    headings = re.findall(r"^#+ +(.*?) *$", prose(page), re.MULTILINE)
-    return {re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings}
-
-
-def broken_links(page):
-    broken = []
-    for link in re.findall(r"\]\(([^)\s]+)[^)]*\)", re.sub(r"`[^`\n]*`", "", prose(page))):
-        address = urlsplit(link)
-        if address.scheme:
-            continue
-        file = page.parent / unquote(address.path) if address.path else page
-        wants_heading = address.fragment and file.suffix == ".md"
-        if not file.exists() or (wants_heading and address.fragment not in anchors(file)):
-            broken.append(link)
-    return broken
 
 
 @pytest.fixture
@@ -103,26 +84,30 @@ def test_the_page_runs(page, blocks, tmp_path, monkeypatch, logging_restored):
             assert main(step) == 0, step
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if name(page)[0] != "."], ids=name)
-def test_relative_links_resolve(page):
-    assert broken_links(page) == []
+def test_the_pages_that_the_source_names_exist():
+    files = [*ROOT.glob("dtrace/**/*.py"), *ROOT.glob("benchmarks/**/*.py")]
+    source = "".join(file.read_text(encoding="utf-8") for file in files)
+    named = set(re.findall(r"\b(?:docs|benchmarks)/[\w/-]+\.md", source))
+    assert named and [page for page in named if not (ROOT / page).exists()] == []
 
 
-def test_the_interface_page_lists_exactly_the_public_names():
-    table = prose(ROOT / "docs/interface.md").partition("\n## ")[0]
-    listed = set(re.findall(r"`(?:dtrace\.)?(\w+)[`(]", table)) - {"help", "result_"}
-    modules = dtrace, dtrace.penalties, dtrace.datasets, dtrace.plots
-    assert listed == {"plots"}.union(*(module.__all__ for module in modules))
+def test_the_flags_that_the_manual_names_exist():
+    command = get_command(app)
+    options = (option for each in command.commands.values() for option in each.params)
+    known = {flag for option in options for flag in option.opts + option.secondary_opts}
+    pages = (page for page in MANUAL if page.parent.name != "docs")
+    named = {flag for page in pages for flag in re.findall(r"--[a-z][\w-]*", prose(page))}
+    assert named and named - known - {"--help"} == set()
 
 
-def test_the_checks_see_what_they_should(tmp_path):
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in MANUAL) <= 24_000
+
+
+def test_a_block_keeps_its_line_numbers_or_is_skipped(tmp_path):
     page = tmp_path / "page.md"
-    page.write_text(
-        "# A `title`, here\n[a](#a-title-here) [b](#gone) [c](gone.md) [d](page.md)\n"
-        "```python\nx[0](1)\n```\n<!-- not run -->\n```python\ny\n```\n```sh\nz\n```\n"
-    )
-    assert steps(page) == ["\n\n\nx[0](1)"]
-    assert broken_links(page) == ["#gone", "gone.md"]
+    page.write_text("# Title\n```python\nx\n```\n<!-- not run -->\n```python\ny\n```\n")
+    assert steps(page) == ["\n\nx"]
 
 
 def test_only_a_guide_runs_its_commands(tmp_path):

@@ -1,1 +1,0 @@
-"""What no penalty holds: the intercept, and the coefficients of free features."""
