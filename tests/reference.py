@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import kl_div, logsumexp, xlogy
 
 import dtrace
+from dtrace._data import as_dataset
 
 LOSSES = ("multinomial", "multilabel", "squared")
 
@@ -21,13 +22,23 @@ class Case:
     width: int
     weight: np.ndarray | None = None
     task: np.ndarray | None = None
+    offset: np.ndarray | None = None
 
     def model(self, **parameters):
         kinds = {"squared": dtrace.LinearRegression, "poisson": dtrace.PoissonRegression}
         return kinds.get(self.loss, dtrace.LogisticRegression)(**parameters)
 
     def fit(self, **parameters):
-        return self.model(**parameters).fit(self.X, self.y, self.weight, self.task)
+        if self.offset is None:
+            return self.model(**parameters).fit(self.X, self.y, self.weight, self.task)
+        return self.model(**parameters).fit(self.dataset())
+
+    def dataset(self):
+        return as_dataset(self.X, self.y, self.weight, self.task, offset=self.offset)
+
+    def offsets(self, rows):
+        offset = np.zeros(len(self.X)) if self.offset is None else self.offset
+        return np.broadcast_to(offset.reshape(len(offset), -1), (len(offset), self.width))[rows]
 
     @property
     def shares(self):
@@ -47,6 +58,7 @@ class Case:
         total = 0.0
         for rows, columns in self.groups:
             scores, y = self.X[rows].astype(float) @ W[:, columns] + b[columns], self.y[rows]
+            scores += self.offsets(rows)
             if self.loss == "multinomial":
                 losses = logsumexp(scores, axis=1) - scores[np.arange(len(y)), y]
             elif self.loss == "multilabel":
@@ -65,6 +77,7 @@ class Case:
         risk = 0
         for rows, columns in self.groups:
             y, scores = self.y[rows], self.X[rows].astype(float) @ W[:, columns]
+            scores += self.offsets(rows)
             if fit_intercept:
                 scores += np.ones((len(y), 1)) @ b[:, columns]
             if self.loss == "multinomial":

@@ -15,8 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from dtrace._data import Dataset, Rows, as_dataset
-from dtrace._data.derived import SomeTargets
-from dtrace._data.rows import stack
+from dtrace._data.derived import with_some_targets
 from dtrace._engine import driver_memory, map_items
 from dtrace._jobs import memory, route
 from dtrace._jobs.objective import Objective
@@ -76,11 +75,14 @@ class _Job:
     def _dataset(self, columns: np.ndarray) -> Dataset:
         rows = self.rows
         if isinstance(rows, Dataset):
-            picked = rows._columns | {"y": SomeTargets(rows._columns["y"], columns)}
+            picked = with_some_targets(rows._columns, columns)
             return Dataset(picked, rows._name, rows._chunk_rows, rows._attributes, rows._form)
         y = rows.y[:, columns]
         y = y.toarray(order="C") if scipy.sparse.issparse(y) else y
-        dataset = as_dataset(rows.X, y, rows.weight)
+        offset = rows.offset
+        if offset is not None and offset.shape[1:] == rows.y.shape[1:]:
+            offset = offset[:, columns]
+        dataset = as_dataset(rows.X, y, rows.weight, offset=offset)
         return dataset._read_as(missing_targets=self.parameters["missing_targets"] == "ignore")
 
 
@@ -205,9 +207,8 @@ class LabelBlocks:
     def _gather(self) -> Rows:
         chunks = self._training.engine.map_reduce(list, operator.add, name="rows")
         chunks.sort(key=lambda rows: rows.start)
-        X, y = stack([rows.X for rows in chunks]), stack([rows.y for rows in chunks])
-        weight = None if chunks[0].weight is None else stack([rows.weight for rows in chunks])
-        return Rows(0, X.shape[0], X, y.tocsc() if scipy.sparse.issparse(y) else y, weight)
+        rows = Rows.join(chunks)
+        return replace(rows, y=rows.y.tocsc()) if scipy.sparse.issparse(rows.y) else rows
 
     def _whole_top(self, tops: list[list[float]]) -> float:
         """Ridge's is the curvature along the gradient, of which each block has its share."""

@@ -70,6 +70,8 @@ class Training:
             self.plan = planning.plan(
                 self.parameters, self.family, self.dataset, self.engine, self._penalties
             )
+            if (offset := self.dataset._columns.get("offset")) is not None:
+                self.plan.schema.check_offset(offset.shape, offset.names)
             if self.dataset.n_features * self.plan.schema.n_columns >= THREADED_ENTRIES:
                 self.engine.lend_threads()
             self._stack = stack.pop_all()

@@ -33,12 +33,15 @@ class Prior:
     """What the targets alone say of each of the K columns, as shares of the total weight.
 
     `mass` is the weight of the rows that use a column and `total` the sum of their targets in it.
-    Task t has the columns from `offsets[t]` up to `offsets[t + 1]`.
+    Task t has the columns from `offsets[t]` up to `offsets[t + 1]`. `offset_squares` is about the
+    other offsets, those of the scores: the mean over rows of their squared length or, for a
+    softmax, range.
     """
 
     mass: np.ndarray
     total: np.ndarray
     offsets: np.ndarray
+    offset_squares: float = 0.0
 
     @property
     def mean(self) -> np.ndarray:

@@ -85,6 +85,10 @@ class Family(Loss):
         """Encoded targets, in the type in which the cache keeps them."""
         return y.astype(float, copy=False)
 
+    def absorb(self, y: Any, offset: np.ndarray) -> tuple[Any, np.ndarray | None]:
+        """Targets and offsets that give the same loss, with as little as can be in the offsets."""
+        return y, offset
+
 
 def first_fault(y: Any, rule: str, is_bad: Callable[[np.ndarray], np.ndarray]) -> Fault | None:
     """The first value that is no number, or `is_bad`. What a sparse y leaves out is allowed."""

@@ -6,14 +6,15 @@ most (1 - s) times the row's loss by convexity, and at most the chi-squared dist
 
 An intercept gradient g is removed by moving probability g_k out of class k, taken evenly from the
 rows of that class. The entropy is concave, so taking the share a from a row costs at most a times
-its loss, and Cauchy-Schwarz sums that over the rows.
+its loss, and Cauchy-Schwarz sums that over the rows. Offsets add their product with the residuals
+to the dual value, so there the move costs at most a times the offsets' range.
 """
 
 from typing import Any
 
 import numpy as np
 
-from dtrace._losses.base import LossSums
+from dtrace._losses.base import LossSums, Prior
 from dtrace._losses.limits import ABSENT, SURPRISE
 
 
@@ -30,6 +31,11 @@ def loss_sums(losses: np.ndarray, weight: np.ndarray, shares: Any = None) -> Los
         odds[surprising] = 0
         linear = total(losses * surprising)
     return LossSums(total(losses), total(np.square(losses, dtype=float)), total(odds), linear)
+
+
+def repair_cost(slope: float, taken: float, prior: Prior, sums: LossSums) -> float:
+    """`slope` is <g, b>, and `taken` the mean square of the shares that the rows give up."""
+    return abs(slope + np.sqrt(taken * sums.squares)) + np.sqrt(taken * prior.offset_squares)
 
 
 def entropy(p: np.ndarray, weight: np.ndarray) -> float:

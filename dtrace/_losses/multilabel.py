@@ -86,7 +86,7 @@ class MultiLabel(Family):
         return logistic.loss_sums(losses, weight), entropy
 
     def tilted(self, means: np.ndarray, tilt: np.ndarray) -> np.ndarray:
-        return means + self.variance(means) * np.clip(tilt, -1, 1).astype(np.float32)
+        return means + self.variance(means) * np.clip(tilt, -1, 1).astype(means.dtype)
 
     def null_intercept(self, prior: Prior) -> np.ndarray:
         return self.to_scores(prior.mean)
@@ -99,5 +99,5 @@ class MultiLabel(Family):
             give=np.zeros_like(g),
             shift=up,
             shrink=1 / (1 + (down + up).max()),
-            cost=abs(g @ b + np.sqrt((on @ down**2 + off @ up**2) * loss_sums.squares)),
+            cost=logistic.repair_cost(g @ b, on @ down**2 + off @ up**2, prior, loss_sums),
         )

@@ -69,6 +69,9 @@ class Multinomial(Family):
     def compact(self, y: Any) -> Any:
         return y
 
+    def absorb(self, y: Any, offset: np.ndarray) -> tuple[Any, np.ndarray | None]:
+        return y, offset - offset.max(axis=1, keepdims=True) if offset.shape[1] > 1 else None
+
     def to_means(self, scores: np.ndarray) -> np.ndarray:
         scores -= scores.max(axis=1, keepdims=True)
         np.exp(scores, out=scores)
@@ -115,7 +118,7 @@ class Multinomial(Family):
 
     def tilted(self, means: np.ndarray, tilt: np.ndarray) -> np.ndarray:
         # The bound on the factors keeps them positive.
-        tilt = np.clip(tilt, -1e3, 1e3).astype(np.float32)
+        tilt = np.clip(tilt, -1e3, 1e3).astype(means.dtype)
         factors = tilt + (1 - _row_products(means, tilt))[:, None]
         means = np.multiply(means, np.maximum(factors, 0, out=factors), out=factors)
         means *= (1 / (means @ np.ones(means.shape[1], np.float32)))[:, None]
@@ -143,7 +146,7 @@ class Multinomial(Family):
             give=ratio(short, prior.task_sums(short)),
             shift=np.zeros_like(g),
             shrink=1 / (1 + take.max()),
-            cost=abs(g @ b + np.sqrt(prior.total @ take**2 * loss_sums.squares)),
+            cost=logistic.repair_cost(g @ b, prior.total @ take**2, prior, loss_sums),
         )
 
     def targets(self, y: np.ndarray, width: int) -> Any:

@@ -60,6 +60,9 @@ class Poisson(Family):
     def variance(self, means: np.ndarray) -> np.ndarray:
         return means
 
+    def tilted(self, means: np.ndarray, tilt: np.ndarray) -> np.ndarray:
+        return means * np.maximum(1 + tilt, 0)
+
     def curvature_bounds(self, R: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return np.add(np.abs(R, out=R), weight[:, None] * y, out=R)
 

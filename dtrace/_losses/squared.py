@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from dtrace._losses.base import LossSums, Prior, Repair, ratio
 from dtrace._losses.divergences import Divergence, Drawn, SquaredDivergence
@@ -28,6 +29,9 @@ class Squared(Family):
 
     def fault(self, y: Any) -> Fault | None:
         return first_fault(y, "y must be finite", np.isinf)
+
+    def absorb(self, y: Any, offset: np.ndarray) -> tuple[Any, np.ndarray | None]:
+        return (y.toarray() if scipy.sparse.issparse(y) else y) - offset, None
 
     def to_means(self, scores: np.ndarray) -> np.ndarray:
         return scores

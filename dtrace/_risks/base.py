@@ -117,6 +117,8 @@ class Risk(ABC):
     wide = False
     #: Whether phi can grow exponentially along a step.
     steep = False
+    #: The `FreeBlock` that makes the certificate's dual points, if `dual` cannot.
+    free_block: Any = None
     #: The precision of the arithmetic in use.
     dtype: type = np.float64
 

@@ -31,12 +31,17 @@ from dtrace._risks.base import (
 )
 from dtrace._risks.curvature.tasks import TaskHessians
 from dtrace._risks.frame import Frame
+from dtrace._risks.free.block import FreeBlock
+from dtrace._risks.free.rows import FreeColumns
 from dtrace._risks.passes import kernels
-from dtrace._risks.passes.sweeps import Sweep
+from dtrace._risks.passes.sweeps import Sweep, without_journal
 from dtrace._risks.statistics.moments import Moments
 
 # Rounding errors in different rows and features are independent, so most of them cancel in G.
 CANCELLATION = 50
+# Offsets this large rule classes out. They make the usual repair of the intercept too costly, and
+# leave float32 too few digits.
+VAST_OFFSET = 100.0
 
 
 class EmpiricalRisk(Risk):
@@ -64,7 +69,8 @@ class EmpiricalRisk(Risk):
         self.wide = moments.by_target is None
         self.n_rows, self.weight = moments.rows, moments.weight
         mass = np.repeat(moments.task_weight, np.diff(offsets))
-        self.prior = Prior(mass / self.weight, moments.total / self.weight, offsets)
+        squares = moments.offset_squares / self.weight
+        self.prior = Prior(mass / self.weight, moments.total / self.weight, offsets, squares)
         self.task_hessians: TaskHessians | None = None
         #: What draws sketches, if models on them pay, and what makes the risk of a sample of the
         #: rows, if that is far cheaper. Both are built on this risk, so its source sets them.
@@ -76,8 +82,11 @@ class EmpiricalRisk(Risk):
         self._moments = moments.about(frame.mean)
         #: `columns` count a row with gaps once for each measured target, and `row_columns` once.
         self.columns = self.row_columns = moments.columns
-        #: The best intercept for W = 0, whether or not the model has one.
-        self.baseline = loss.null_intercept(self.prior)
+        #: The free features, and the bytes that the driver can spare for them and the scores.
+        self.free_columns, self.room = (
+            FreeColumns(np.zeros(0, int), np.zeros(0), fit_intercept),
+            0.0,
+        )
         self._find_covariance = covariance
         #: The stored values in an average row, which is what a product with X costs.
         self.stored_a_row = moments.entries / max(moments.rows, 1)
@@ -87,6 +96,25 @@ class EmpiricalRisk(Risk):
     @cached_property
     def covariance(self) -> Covariance:
         return self._find_covariance()
+
+    @cached_property
+    def baseline(self) -> np.ndarray:
+        """The best intercept for W = 0, whether or not the model has one."""
+        if self.unweighted:
+            return self.unweighted.baseline
+        b = self.loss.null_intercept(self.prior)
+        if not self.prior.offset_squares:
+            return b
+        # Weighted by the targets, a mean offset ignores those that rule a class out.
+        start = b - ratio(self._moments.offset_total, self._moments.total)
+        return FreeBlock(self, replace(self.free_columns, intercept=True)).best(start)[1]
+
+    @cached_property
+    def free_block(self) -> FreeBlock | None:  # type: ignore[override]
+        is_masked = self.loss.bounded and self.prior.offset_squares > VAST_OFFSET**2
+        is_masked = is_masked and self.free_intercept and not self.wide
+        is_needed = len(self.free_columns.features) or is_masked
+        return FreeBlock(self, self.free_columns) if is_needed else None
 
     @cached_property
     def variance(self) -> np.ndarray:
@@ -149,27 +177,44 @@ class EmpiricalRisk(Risk):
         return changed
 
     def null_point(self) -> Point:
-        """The best point with W = 0."""
+        """The best point at which the penalty is zero."""
+        return self._null
+
+    @cached_property
+    def _null(self) -> Point:
         b = self.baseline if self.free_intercept else np.zeros(self.shape[1])
-        return Point(LowRank.zeros(self.shape), b)
+        if not len(self.free_columns.features):
+            return Point(LowRank.zeros(self.shape), b)
+        return self.frame.from_raw(*FreeBlock(self, self.free_columns).best(b))
 
     def least_squares_intercept(self, W: Matrix) -> np.ndarray:
         """The best b for this W, if the loss is quadratic."""
         scores = np.einsum("ij,ij->j", self._by_column, dense(W))
-        return self.null_point().b - self.free_intercept * ratio(scores, self.prior.mass)
+        return self.free_intercept * (self.baseline - ratio(scores, self.prior.mass))
 
     def null_gradient(self) -> Any:
-        """G at the null point, which the moments give without a pass unless the risk is wide."""
+        """G at the null point, which the moments give without a pass if all rows score alike."""
         if self.wide:
             return LazyGradient(lambda: self, self.null_point())
+        if self.prior.offset_squares or len(self.free_columns.features):
+            return self._null_gradient
         means = self.loss.null_means(self.prior, self.free_intercept)
         return self._by_column * means - self._by_target
+
+    @cached_property
+    def _null_gradient(self) -> np.ndarray:
+        point = self.frame.to_raw(self._null.W, self._null.b)
+        mapper = partial(kernels.sum_gradients, self.loss, self.order, [point], [])
+        [[_, products, g, _]], _ = without_journal(self.sweep)(mapper, "gradient")
+        G = self.frame.gradient(products, g) / self.weight
+        G[self.free_columns.features] = 0
+        return G
 
     def null_curvature(self, D: np.ndarray) -> float:
         """<D, H D> for the Hessian H at the null point. It costs a pass."""
         step = self.frame.to_raw(D, np.zeros(self.shape[1]))
-        means = self.loss.null_means(self.prior, self.free_intercept)
-        mapper = partial(kernels.sum_curvatures, self.loss, step, means)
+        point = self.frame.to_raw(self._null.W, self._null.b)
+        mapper = partial(kernels.sum_curvatures, self.loss, step, point)
         return float(self.sweep(mapper, "curvature")) / self.weight
 
     def evaluate(self, point: Point) -> Evaluation:

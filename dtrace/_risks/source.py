@@ -16,7 +16,7 @@ from dtrace._losses import Loss
 from dtrace._risks.curvature import tasks
 from dtrace._risks.dual import shard
 from dtrace._risks.dual.duals import Duals
-from dtrace._risks.empirical import EmpiricalRisk
+from dtrace._risks.empirical import VAST_OFFSET, EmpiricalRisk
 from dtrace._risks.frame import Columns, Frame
 from dtrace._risks.gram import Gram, GramRisk, Grams, splits_with, sum_grams
 from dtrace._risks.passes.blocks import Block
@@ -41,6 +41,10 @@ GUESS_SHARE, USUAL_RANK, FEWEST_ROWS = 1 / 3, 32, 1_000
 COMPILED_SCORES, COMPILED_PRODUCTS, COMPILED_MEMORY = 10**5, 3 * 10**6, 10**9
 # Solvers sum squares of the values, which float64 holds up to 1e308 and float32 up to 1e38.
 LARGEST_VALUE, SINGLE_RANGE = 1e150, 1e15
+# Up to this size, fetching the scores and the free columns beats a pass for each use of them.
+THIN_BYTES = 2**29
+# With this offset a score still has a few digits.
+LARGEST_OFFSET = 1e12
 # What a worker can usually spare for its cache.
 CACHE_SHARE = 0.35
 # Overflow in the first sums is reported afterwards, with the column's name.
@@ -216,12 +220,19 @@ class RiskSource:
             self._require_range(row_columns)
             if not self.loss.bounded:
                 _require_target_range(moments.target_size)
+            if (
+                not (offset_size := np.sqrt(moments.offset_squares / moments.weight))
+                < LARGEST_OFFSET
+            ):
+                raise ValueError(
+                    f"offset is added to the scores, and must not be beyond {LARGEST_OFFSET:g}"
+                )
         scale = row_columns.spread if self.standardize else None
         plain = Frame(mean if self.fit_intercept else np.zeros(d), scale)
         variance = columns.variance + (mean - plain.mean) ** 2
         # Small residuals of large targets need all the digits there are.
         single = self.dataset.dtype == np.float32 and self.loss.bounded
-        single = single and _within_single(columns.sizes)
+        single = single and _within_single(columns.sizes) and offset_size < VAST_OFFSET
 
         def build(factors: np.ndarray | None) -> EmpiricalRisk:
             frame = plain.reweighted(factors)
@@ -241,7 +252,7 @@ class RiskSource:
                     np.float32 if single else np.float64,
                 ),
             )
-            risk.row_columns = row_columns
+            risk.row_columns, risk.room = row_columns, min(THIN_BYTES, self.sample_memory)
             scaled = variance / (1 if frame.scale is None else frame.scale**2)
             if self.by_task and tasks.are_even(scaled):
                 arguments = sweep, frame, scaled, len(offsets) - 1, self.fit_intercept

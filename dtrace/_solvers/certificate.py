@@ -18,26 +18,38 @@ import numpy as np
 import scipy.optimize
 
 from dtrace._linalg import dense
-from dtrace._risks import LossSums
+from dtrace._risks import Dual, LossSums
 from dtrace._solvers.base import Problem, State
 from dtrace.penalties._capabilities import Ray
 
 # The best s is found to this share of itself. Every s gives a bound, so this only affects its size.
 SCALE_ACCURACY = 1e-8
+# A free block's dual point costs passes. They are saved where the gap would be about this or more,
+# and spent until what is left of its gradient is this share of the tolerance.
+HOPELESS, LEFTOVER = 0.99, 0.02
 
 
 def relative_gap(problem: Problem, state: State) -> float:
     """An upper bound on (objective - optimum) / objective."""
-    penalty, point, found = problem.penalty, state.point, state.evaluation
-    if (own := state.dual) is not None:
-        dual, loss_sums = problem.risk.repaired(own), own.loss_sums
-        alignment, excess = loss_sums.value - own.value, found.value - loss_sums.value
-    elif found.G is None:
+    risk, point, found = problem.risk, state.point, state.evaluation
+    if (own := state.dual) is not None and not risk.free_block:
+        moved = own.loss_sums.value - own.value, own.loss_sums
+        dual = risk.repaired(own)._replace(moved=moved)
+        return _gap_by(dual, problem, state, excess=found.value - own.loss_sums.value)
+    if found.G is None:
         return 1.0
-    else:
-        dual = problem.risk.dual(point, found)
-        alignment, loss_sums = dual.moved or (found.alignment, found.loss_sums)
-        loss_sums, excess = loss_sums._replace(value=found.value), 0.0
+    if not risk.free_block:
+        return _gap_by(risk.dual(point, found), problem, state)
+    if (forecast := _gap_by(Dual(found.G), problem, state)) >= HOPELESS:
+        return 1.0
+    allowed = LEFTOVER * max(forecast**2, problem.tol) * problem.objective(state)
+    return _gap_by(risk.free_block.dual(point, found, allowed), problem, state)
+
+
+def _gap_by(dual: Dual, problem: Problem, state: State, excess: float = 0.0) -> float:
+    penalty, point, found = problem.penalty, state.point, state.evaluation
+    alignment, loss_sums = dual.moved or (found.alignment, found.loss_sums)
+    loss_sums = loss_sums._replace(value=found.value - excess)
     dual_norm = penalty.dual_bound(dual.G, point.W, point.parts, problem.alpha)
     if point.norm == 0:  # `rounding` is in proportion to W, yet an error in G could hide a slope.
         dual_norm += problem.risk.gradient_error

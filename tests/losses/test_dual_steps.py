@@ -91,7 +91,8 @@ def test_a_sigmoid_step_comes_near_the_best(seed, width, spread, q, surprise):
 def test_means_in_slots_keep_their_sum_and_large_entries_and_have_no_bias():
     p = softmax(np.random.default_rng(0).normal(0, 2, 500)).astype(np.float32)
     rows, read = np.tile(p, (2_000, 1)), np.zeros((2_000, 500), np.float32)
-    means = loops.Means(np.zeros((2_000, 40), np.float32), np.zeros((2_000, 40), np.uint16))
+    slots = np.zeros((2_000, 40), np.float32)
+    means = loops.Means(slots, slots.astype(np.uint16), slots[:, :0].copy())
     loops.write_means(means, 0, rows, room_for(500))
     loops.read_means(means, 0, read, room_for(500))
     np.testing.assert_array_equal(read, rows)

@@ -52,10 +52,14 @@ class Model(NamedTuple):
 
 
 class Means(NamedTuple):
-    """The dual variables. With any `columns`, each row has only a few slots, in those columns."""
+    """The dual variables. With any `columns`, each row has only a few slots, in those columns.
+
+    `offsets` are those of the rows' scores, in no column, one for all, or one for each.
+    """
 
     values: Array
     columns: Array
+    offsets: Array
 
 
 @inlined
@@ -128,6 +132,8 @@ def write_means(means: Means, first: int, rows: Array, row: Row) -> None:
 def _visit(link: Any, example: Any, means: Means, row: Row, q: float) -> None:
     """Take the example's step from the scores in `row.z`, which then holds old - p."""
     width = example.width
+    for k in range(width if means.offsets.size else 0):
+        row.z[k] += means.offsets[example.place, min(k, means.offsets.shape[1] - 1)]
     for k in range(width, -(-width // LANES) * LANES):
         row.z[k] = NOTHING
     _fetch(means, example.place, width, row.old)

@@ -79,8 +79,11 @@ class Shard:
         n = len(self._rows.examples)
         values = aligned_zeros((n, slots or self.width), np.float32, "C")
         columns = np.zeros((n, slots or 0), np.uint16 if self.width <= 2**16 else np.int32)
-        self._means, self.is_rounded = self._loops.Means(values, columns), slots is not None
-        self.nbytes = self._rows.nbytes + values.nbytes + columns.nbytes
+        given = [each for block in self._blocks if (each := block.rows.offset) is not None]
+        offsets = np.concatenate(given or [values[:, :0]], dtype=np.float32)
+        self._means = self._loops.Means(values, columns, np.ascontiguousarray(offsets))
+        self.is_rounded = slots is not None
+        self.nbytes = self._rows.nbytes + sum(each.nbytes for each in self._means)
 
     def threads(self, process: Process) -> int:
         return min(process.threads, self._copies)
@@ -96,6 +99,7 @@ class Shard:
                 self._write(first, -means)
                 return
             means = products_of(loss, block, point[0]) + point[1][block.columns.index]
+            block.add_offset(means)
             sums[0] += loss.evaluate(means, block.rows.y, block.rows.weight).value
             self._add_dual(block, self._write(first, means), point[1].dtype, sums)
 
@@ -209,6 +213,8 @@ class Shard:
         if self._loss.couples_columns:  # As in a sweep.
             R -= means * (R @ np.ones(R.shape[1], dtype))[:, None]
         add_gradient(self._loss, block, sums[1], weigh(block, R, sums[2]))
+        if block.offset is not None:
+            sums[4] += float((R * block.offset).sum(dtype=float))
 
     def _over_blocks(
         self,

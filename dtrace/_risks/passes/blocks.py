@@ -162,9 +162,20 @@ class Block:
         return self.columns.scores(Z, W.right.T)
 
     def scores(self, W: Matrix, b: np.ndarray) -> np.ndarray:
-        """X W + b."""
+        """X W + b, and the offsets."""
         scores = self.products(W)
         scores += b[self.columns.index]
+        return self.add_offset(scores)
+
+    @property
+    def offset(self) -> np.ndarray | None:
+        """A column for each score, or one for all."""
+        return None if self.rows.offset is None else self.rows.offset[:, : self.columns.width]
+
+    def add_offset(self, scores: np.ndarray) -> np.ndarray:
+        """In place."""
+        if self.offset is not None:
+            scores += self.offset
         return scores
 
     def add_gradient(self, G: np.ndarray, R: Any) -> None:

@@ -116,16 +116,14 @@ def sum_gradient_products(
 
 
 def sum_curvatures(
-    loss: Loss, step: Coefficients, means: np.ndarray, blocks: Iterable[Block]
+    loss: Loss, step: Coefficients, point: Coefficients, blocks: Iterable[Block]
 ) -> float:
-    """The sum of s'H s, for the step's scores s and the Hessian H at each column's mean."""
+    """The sum of s'H s, for the change s that the step makes in the scores, and H at the point."""
     total = 0.0
     for block in blocks:
-        scores = block.scores(*step)
-        images = loss.hessian_product(
-            np.broadcast_to(means[block.columns.index], scores.shape), scores
-        )
-        total += float(block.rows.weight @ np.einsum("ij,ij->i", scores, images))
+        change = block.products(step[0]) + step[1][block.columns.index]
+        images = loss.hessian_product(loss.predict(block.scores(*point)), change)
+        total += float(block.rows.weight @ np.einsum("ij,ij->i", change, images))
     return total
 
 

@@ -178,7 +178,7 @@ def _pieces(block: Block) -> Iterator[Block]:
     """The block's measured entries, in runs of rows that are small enough to gather."""
     rows, index, y = block.rows, block.columns.index, _whole(block.rows.y)
     row, place = _measured(y, rows.weight)
-    row_weight = rows.weight
+    row_weight, offset = rows.weight, block.offset
     if not len(row):  # Sums need a block to start from, so one entry of no weight stands in.
         rows, y = replace(rows, weight=0 * rows.weight, weighted=True), np.zeros_like(y[:1])
         row = place = np.zeros(1, int)
@@ -193,6 +193,7 @@ def _pieces(block: Block) -> Iterator[Block]:
         rows.index[row] * y.shape[1] + place,
         rows.roles[row],
         rows.weighted,
+        None if offset is None else np.broadcast_to(offset, block.rows.y.shape)[row, place, None],
     )
     size = len(row) if is_crowded else _entries_a_block(rows.X)
     starts = np.unique(np.searchsorted(row, row[::size])).tolist()

@@ -42,6 +42,7 @@ def residuals(
 ) -> LossSums:
     """R = P - Y. The diagonals of the rows' Hessians are added to `variances`."""
     rows, index = block.rows, block.columns.index
+    block.add_offset(products)
     if loops_for(loss, block, products):
         totals = np.zeros((2, products.shape[1]), np.float32)
         if fused := loss.fused_residuals(products, b[index].copy(), rows.y, rows.weight, totals):

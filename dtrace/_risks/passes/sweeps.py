@@ -94,7 +94,9 @@ class Encoding:
         X = rows.X
         if not weight.all():
             X, y = _blanked(X, weight == 0), _blanked(y, weight == 0) if y.ndim == 2 else y
-        examples = Examples(X, y, task, weight, index, roles, bool((weight != 1).any()))
+        if (offset := self.schema.encode_offset(rows, task)) is not None:
+            y, offset = self.family.absorb(y, offset)
+        examples = Examples(X, y, task, weight, index, roles, bool((weight != 1).any()), offset)
         blocks = cut(examples, self.schema.offsets)
         size = examples.nbytes + sum(block.overhead for block in blocks)
         return Chunk(blocks, size * (2 if self.projections else 1))
@@ -133,6 +135,11 @@ class EngineSweep:
         answer = map_reduce(mapper, add, name=name)
         self.meter.rounds += self.engine.rounds - before
         return answer
+
+
+def without_journal(sweep: Sweep) -> Sweep:
+    """For passes that a resumed fit would ask for at another time, or that hold the data."""
+    return replace(sweep, journal=None) if isinstance(sweep, EngineSweep) else sweep
 
 
 class LocalSweep:

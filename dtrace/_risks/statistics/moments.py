@@ -24,6 +24,7 @@ class Moments:
     `entries` counts the values stored in the `rows`. `total` is the sum of y in each of the K
     columns, and `squares` that of a row's mean y^2 for an unbounded loss. `by_target` is Z'Y and
     `by_task` the sum of z in each task; both are None for a model too wide to hold them.
+    `offset_total` sums each column's offsets times y, and `offset_squares` is as in `Prior`.
     """
 
     origin: np.ndarray
@@ -37,6 +38,8 @@ class Moments:
     task_weight: np.ndarray
     by_target: np.ndarray | None
     by_task: np.ndarray | None
+    offset_total: np.ndarray
+    offset_squares: float
 
     @property
     def mean(self) -> np.ndarray:
@@ -103,6 +106,7 @@ def _sum_run(
     origin, count, entries = None, 0, 0
     first, second = np.zeros((2, n_features))
     total, squares = np.zeros(n_columns), 0.0
+    offset_total, offset_squares = np.zeros(n_columns), 0.0
     task_weight = np.zeros(n_tasks)
     by_target = None if wide else np.zeros((n_features, n_columns))
     by_task = None if wide else np.zeros((n_features, n_tasks))
@@ -119,6 +123,11 @@ def _sum_run(
         columns.add_sums(total, Y, rows.weight)
         if not loss.bounded:
             squares += float(np.einsum("i,ij,ij", rows.weight, Y, Y)) / Y.shape[1]
+        if (offset := block.offset) is not None:
+            offset = np.broadcast_to(offset.astype(float), Y.shape)
+            columns.add_sums(offset_total, Y * offset, rows.weight)
+            spans = np.ptp(offset, axis=1, keepdims=True) if loss.couples_columns else offset
+            offset_squares += float(np.einsum("i,ij,ij", rows.weight, spans, spans))
         np.add.at(task_weight, rows.task, rows.weight)
         by_classes = rows.y.ndim == 1 and scipy.sparse.issparse(Y)
         by_classes = by_classes and n_tasks == 1 and not (wide or sparse)
@@ -159,4 +168,6 @@ def _sum_run(
         task_weight,
         by_target,
         by_task,
+        offset_total,
+        offset_squares,
     )

@@ -119,7 +119,11 @@ def _resumed(problem: Problem, state: DualState, gap: float) -> Iterate:
 def _by_residuals(iterate: Iterate) -> bool:
     """The trace norm is certified so, as by every other solver: the model alone can be checked."""
     problem = iterate.problem
-    return (problem.penalty.factors and iterate.misses < MOST_MISSES) or _duals(problem).are_rounded
+    return (problem.penalty.factors and iterate.misses < MOST_MISSES) or _only_by_residuals(problem)
+
+
+def _only_by_residuals(problem: Problem) -> bool:
+    return _duals(problem).are_rounded or problem.risk.free_block is not None
 
 
 def _aim(iterate: Iterate, state: DualState, gap: float) -> float:
@@ -156,7 +160,7 @@ def _certified(
     problem: Problem, iterate: Iterate, estimate: float, counts: dict[str, int]
 ) -> DualState:
     duals, is_hopeful = _duals(problem), estimate < problem.tol
-    by_residuals = duals.are_rounded or (is_hopeful and _by_residuals(iterate))
+    by_residuals = _only_by_residuals(problem) or (is_hopeful and _by_residuals(iterate))
     if by_residuals and is_hopeful and duals.passes_left > 4:
         iterate.settle()
     point = iterate.point()
@@ -176,7 +180,7 @@ def _with_best_intercept(
     """The intercept of a rare class hardly moves the objective, but can hold the whole gap open."""
     risk, duals = problem.risk, _duals(problem)
     found = risk.evaluate(point)
-    for _ in range(INTERCEPT_STEPS if estimate < problem.tol else 0):
+    for _ in range(INTERCEPT_STEPS if estimate < problem.tol and not risk.free_block else 0):
         if 1 - risk.dual(point, found).shrink < problem.tol / 4 or duals.passes_left < 1:
             break
         point = replace(point, b=point.b + np.clip(duals.newton_step(found.g), -1, 1))

@@ -1,0 +1,1 @@
+"""What no penalty holds: the intercept, and the coefficients of free features."""
