@@ -149,6 +149,8 @@ class LabelBlocks:
             training.rounding_advice = training.rounding_advice or block["advice"]
             blocks.append(block if not blocks else block | {"summary": None})
             label = f"block {len(blocks):,} of {len(self._blocks):,}  "
+            training.show.done(len(blocks) / len(self._blocks))
+            training.show.forecast.update(training.watch.seconds, training.deadline.seconds_left)
             training.show(label, self._record([each["path"][-1] for each in blocks], 0))
 
         summary = TrainingSummary(**blocks[0]["summary"])
