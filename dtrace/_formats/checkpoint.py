@@ -39,7 +39,7 @@ _SET_BY_MEMORY = {"the model's form"}
 OVER_ROWS = "over rows"
 _MODULES = ("dtrace._solvers.", "dtrace._risks.", "dtrace._linalg.", "dtrace.penalties.")
 # Classes that only earlier versions name. Every evaluation of version 1 holds a Tally.
-_RETIRED = {"Tally"}
+_RETIRED = {"Tally", "Guide", "SketchedState", "NewtonState"}
 _DROPPED = object()
 
 
@@ -219,6 +219,7 @@ def _migrate(tag: str, fields: dict[str, Any]) -> Any:
     """What is kept of a record that is retired, or that holds one: only the best points.
 
     Version 1 could certify a wrong answer, so its gradients, gaps and solver states are dropped.
+    So are the states of version 2's Newton loops.
     """
     if tag == "Progress":
         return Unverified(fields["runs"], fields["double"])

@@ -1,13 +1,12 @@
 """What a solver is: a rule that takes one state to the next. `loop` runs it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from dtrace._risks import DualPoint, Evaluation, Point, QuadraticRisk, Risk
+from dtrace._risks import DualPoint, EmpiricalRisk, Evaluation, Point, QuadraticRisk, Risk
 from dtrace.penalties._capabilities import Capabilities
 
 T = TypeVar("T")
@@ -44,6 +43,12 @@ class Problem:
         assert isinstance(self.risk, QuadraticRisk)
         return self.risk
 
+    @property
+    def empirical(self) -> EmpiricalRisk:
+        """The risk, for a solver that works on the rows."""
+        assert isinstance(self.risk, EmpiricalRisk)
+        return self.risk
+
     def omega(self, W: np.ndarray) -> float:
         return declared(self.penalty.value)(W)
 
@@ -73,8 +78,6 @@ class Solver(ABC, Generic[S]):
     #: How many steps in a row may bring no progress before the solver counts as stalled.
     #: Solvers whose steps are short, or whose gap does not fall steadily, set more.
     patience = 10
-    #: How many alphas of a path `step_many` can advance with one pass.
-    overlap = 1
     #: Whether the method needs float64 whatever the data's precision.
     needs_double = False
 
@@ -94,8 +97,9 @@ class Solver(ABC, Generic[S]):
     def step(self, problem: Problem, state: S, gap: float) -> S:
         """The next state. `gap` is the present relative gap, which exceeds the tolerance."""
 
-    def step_many(self, work: Sequence[tuple[Problem, S, float]]) -> list[S]:
-        return [self.step(*each) for each in work]
+    def shares_passes(self, problem: Problem, state: State) -> bool:
+        """Whether a step from here is one pass, which other alphas of a path could share."""
+        return False
 
 
 AnySolver = Solver[Any]

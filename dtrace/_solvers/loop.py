@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from dtrace._linalg import dense, rank
 from dtrace._risks import OutOfPasses, Point
+from dtrace._risks.passes.sharing import together
 from dtrace._solvers.base import AnySolver, Problem, S, Solver, State
 from dtrace._solvers.certificate import relative_gap, rounding
 from dtrace._solvers.result import Reason, Record
@@ -25,6 +27,8 @@ SINGLE_PATIENCE, FAR = 3, 0.5
 ROUNDING_IN_TOL, ROUNDING_IN_GAP = 0.5, 0.05
 # A model is given this many times less patience than the data, since the next pass renews it.
 MODEL_IMPATIENCE = 5
+# The alphas of a path that share each pass. More would start too far from their solutions.
+SHARED_ALPHAS = 6
 
 
 @dataclass(frozen=True)
@@ -157,8 +161,10 @@ def _verify(
 def _admit(
     solver: AnySolver, problems: Sequence[Problem], progress: Progress, monitor: Monitor
 ) -> Progress:
-    """Start the next problem from the newest state, if the solver has room for it."""
-    if len(progress.runs) == len(problems) or len(_active(progress)) >= solver.overlap:
+    """Start the next problem from the newest state, if it can share the passes of the others."""
+    active = _active(progress)
+    is_full = len(active) >= SHARED_ALPHAS or len(progress.runs) == len(problems)
+    if is_full or not _can_share(solver, problems, active):
         return progress
     problem = problems[len(progress.runs)]
     state = solver.start(problem, replace(progress.latest, counts={}))
@@ -173,7 +179,11 @@ def _advance(
     active, runs = _active(progress), list(progress.runs)
     if not active:  # The problem just admitted was solved where it started.
         return progress
-    states = solver.step_many([(problems[i], run.state, run.gap) for i, run in active.items()])
+    steps = [partial(solver.step, problems[i], run.state, run.gap) for i, run in active.items()]
+    if len(steps) > 1 and _can_share(solver, problems, active):
+        states = together(steps, problems[0].empirical.sweep)
+    else:
+        states = [step() for step in steps]
     for (i, run), state in zip(active.items(), states, strict=True):
         problem = problems[i]
         run = _certify(problem, run, state, monitor)
@@ -186,6 +196,10 @@ def _advance(
         if i == len(runs) - 1:
             progress = replace(progress, latest=state)
     return replace(progress, runs=tuple(runs))
+
+
+def _can_share(solver: AnySolver, problems: Sequence[Problem], active: dict[int, Run]) -> bool:
+    return all(solver.shares_passes(problems[i], run.state) for i, run in active.items())
 
 
 def _rounding_matters(solver: AnySolver, problem: Problem, run: Run) -> bool:

@@ -9,8 +9,7 @@ from dtrace._solvers.base import AnySolver, declared
 from dtrace._solvers.blockwise.elastic import RidgeInRisk
 from dtrace._solvers.blockwise.working_set import WorkingSet
 from dtrace._solvers.factored.block_r1d import BlockR1D
-from dtrace._solvers.newton.entrywise import EntrywiseNewton
-from dtrace._solvers.newton.proximal_newton import KroneckerNewton
+from dtrace._solvers.newton.secant import QuasiNewton
 from dtrace._solvers.newton.sketched import SketchedNewton
 from dtrace._solvers.papers.admm import OneCopyADMM, TwoCopyADMM
 from dtrace._solvers.papers.alternating import AlternatingMinimisation
@@ -31,6 +30,8 @@ from dtrace.penalties._capabilities import Capabilities
 MANY_ATOMS = 160
 # The quadratic models that may be solved on one sketch before a pass renews it.
 SKETCH_STEPS = 8
+# Enough for a solver that converges at all on a quadratic model. The next is another anyway.
+QUADRATIC_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -85,11 +86,10 @@ class Method:
         return capable and form and (self.wide or not setting.wide) and self.applies(setting)
 
     def solver(self, setting: Setting) -> AnySolver:
-        solver, penalty = declared(self.build)(setting), setting.penalty
+        solver = declared(self.build)(setting)
         if setting.gram or not self.quadratic:
             return solver
-        newton = EntrywiseNewton if penalty.blocks or penalty.elastic else KroneckerNewton
-        solver = newton(solver)
+        solver = QuasiNewton(solver, QUADRATIC_STEPS)
         return SketchedNewton(solver, SKETCH_STEPS) if setting.sketched else solver
 
     def works_on(self, setting: Setting) -> str:
@@ -105,12 +105,12 @@ class Method:
 
 def _block_r1d(setting: Setting) -> AnySolver:
     if setting.sketched:
-        return SketchedNewton(BlockR1D(new_atoms=MANY_ATOMS, corrections=None))
+        return SketchedNewton(BlockR1D(new_atoms=MANY_ATOMS, corrections=None), 1)
     return BlockR1D() if setting.wide or setting.gram else BlockR1D(new_atoms=MANY_ATOMS)
 
 
 def _reweighted_lbfgs(setting: Setting) -> AnySolver:
-    return SketchedNewton(ReweightedLBFGS()) if setting.sketched else ReweightedLBFGS()
+    return SketchedNewton(ReweightedLBFGS(), 1) if setting.sketched else ReweightedLBFGS()
 
 
 def _has_duals(setting: Setting) -> bool:

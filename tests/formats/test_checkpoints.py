@@ -1,5 +1,8 @@
 """Interrupted jobs resume to the same answer, for at most three more passes."""
 
+import dataclasses
+import importlib
+import pkgutil
 import shutil
 import signal
 import subprocess
@@ -14,6 +17,7 @@ from sklearn.metrics import fbeta_score, make_scorer
 
 import dtrace
 from dtrace._engine import Engine
+from dtrace._formats import checkpoint as checkpoints
 from tests.reference import make_case
 
 STORED = Path(__file__).parent / "stored"
@@ -198,3 +202,14 @@ def test_a_wrong_certificate_of_version_1_is_not_believed(tmp_path):
     assert model.result_.certified
     assert len(model.result_.history) > len(expected.result_.history)
     np.testing.assert_allclose(model.coef_, expected.coef_, atol=0.01)
+
+
+def test_a_name_in_a_checkpoint_stands_for_one_class():
+    found = {}
+    for module in pkgutil.walk_packages(dtrace.__path__, "dtrace."):
+        if module.name.startswith(checkpoints._MODULES) and not module.name.endswith("loops"):
+            for each in vars(importlib.import_module(module.name)).values():
+                if isinstance(each, type) and dataclasses.is_dataclass(each):
+                    assert found.setdefault(each.__name__, each) is each
+    assert "Progress" in found
+    assert not found.keys() & checkpoints._RETIRED

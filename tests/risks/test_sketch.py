@@ -14,16 +14,14 @@ from dtrace._risks import Point, source
 from dtrace._risks.frame import Columns
 from dtrace._risks.sketch.metric import measure
 from dtrace._risks.sketch.model import ExactModel, SketchModel
-from dtrace._risks.sketch.sketcher import Guide
+from dtrace._risks.sketch.sketcher import Sampling
 from dtrace.datasets import make_embeddings
 from dtrace.penalties import Trace
 from tests.reference import LOSSES, make_case
 
 
 @contextmanager
-def model_of(
-    case, kind=SketchModel, *, damping=0.0, cautious=False, sparse=False, one_centre=False
-):
+def model_of(case, kind=SketchModel, *, damping=0.0, sparse=False, one_centre=False):
     """A model at a random anchor, with the risk, the anchor and a random step."""
     X = scipy.sparse.csr_array(case.X) if sparse else case.X
     estimator = case.model(standardize=True, random_state=0)
@@ -35,18 +33,11 @@ def model_of(
             rng.normal(size=(2, risk.shape[1])),
         )
         anchor, ones = Point(W, risk.null_point().b + b / 10), np.ones(len(b))
-        guide = Guide(Columns(risk.frame.mean, risk.variance), ones, 0.0, 1.0, 0)
-        [(found, sketch)] = risk.sketcher.evaluate([anchor], [guide])
-        metric = measure(risk, sketch, cautious, found.curvature.sum(), None)
+        sampling = Sampling(Columns(risk.frame.mean, risk.variance), ones, 0.0, 1.0, 0)
+        found, sketch = risk.sketcher.evaluate(anchor, sampling)
+        metric = measure(risk, sketch, found.curvature.sum(), None)
         model = kind(
-            risk,
-            anchor,
-            found,
-            sketch,
-            metric,
-            damping=damping * ones,
-            cautious=cautious,
-            one_centre=one_centre,
+            risk, anchor, found, sketch, metric, damping=damping * ones, one_centre=one_centre
         )
         yield model, risk, anchor, (D, shift / 10)
 
@@ -61,14 +52,14 @@ def loops(request, monkeypatch):
 
 
 @pytest.mark.usefixtures("loops")
-@pytest.mark.parametrize(("sparse", "cautious", "tasks"), [(False, False, 2), (True, True, 0)])
+@pytest.mark.parametrize(("sparse", "tasks"), [(False, 2), (True, 0)])
 @pytest.mark.parametrize("loss", LOSSES)
-def test_a_models_derivatives_agree_with_finite_differences(loss, sparse, cautious, tasks):
+def test_a_models_derivatives_agree_with_finite_differences(loss, sparse, tasks):
     case = make_case(
         loss, n=6_000, d=6, width=12, tasks=tasks or 2 * (loss == "squared"), weighted=True
     )
     case.X[np.abs(case.X) < 0.5] = 0
-    with model_of(case, damping=0.2, cautious=cautious, sparse=sparse, one_centre=True) as (
+    with model_of(case, damping=0.2, sparse=sparse, one_centre=True) as (
         model,
         _,
         anchor,

@@ -95,7 +95,9 @@ class KroneckerModel(_Model, QuadraticRisk):
         if self.steep:
             secants = [each for each in secants if not each.overshot]
         self._h = self._h * scale * (self._stiffness(secants[-1]) if secants else 1.0)
-        if self.steep:  # The slope far up a wall says nothing, so only `scale` can shorten a step.
+        if (
+            self.steep
+        ):  # The slope far up an exponential says nothing, so only `scale` can shorten a step.
             secants = [replace(each, change=scale * each.change) for each in secants]
         d, K = self.shape
         updates = _Updates(self._before_updates, secants, (d + 1) * K)

@@ -7,13 +7,11 @@ only one of them runs at a time, and always in the same order.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from queue import SimpleQueue
 from threading import Thread
 from typing import Any, NamedTuple, TypeVar
-
-import numpy as np
 
 from dtrace._risks.passes.blocks import Block
 from dtrace._risks.passes.sweeps import EngineSweep, Mapper, Sweep, add, for_arithmetic
@@ -35,11 +33,11 @@ class _Abandoned(BaseException):
 class _Coroutine:
     """`resume` runs the job up to its next `ask`, and returns None once it has its `result`."""
 
-    def __init__(self, job: Callable[[], Any]) -> None:
+    def __init__(self, job: Callable[[], Any], count: int) -> None:
         self.result: Any = None
         self._answers: SimpleQueue[Any] = SimpleQueue()
         self._requests: SimpleQueue[Any] = SimpleQueue()
-        self._thread = Thread(target=copy_context().run, args=(self._run, job), daemon=True)
+        self._thread = Thread(target=copy_context().run, args=(self._run, job, count), daemon=True)
         self._thread.start()
 
     def resume(self, answer: Any) -> _Request | None:
@@ -54,8 +52,9 @@ class _Coroutine:
         self._answers.put(_Abandoned())
         self._thread.join()
 
-    def _run(self, job: Callable[[], Any]) -> None:
+    def _run(self, job: Callable[[], Any], count: int) -> None:
         _running.set(self)
+        sharers.set(count * sharers.get())
         try:
             _taken(self._answers)
             self.result = job()
@@ -66,6 +65,8 @@ class _Coroutine:
 
 
 _running: ContextVar[_Coroutine | None] = ContextVar("the fit that shares passes", default=None)
+#: How many fits share the present one's passes, and so the memory for what they keep.
+sharers: ContextVar[int] = ContextVar("the fits that share passes", default=1)
 
 
 @dataclass(frozen=True)
@@ -75,28 +76,37 @@ class SharedSweep(EngineSweep):
     def __call__(self, mapper: Mapper, name: str) -> Any:
         if (coroutine := _running.get()) is None:
             return super().__call__(mapper, name)
-        limit = self.meter.limit  # Each fit has its own.
         self.meter.allow_pass()
-        self.meter.limit = np.inf
-        answer = coroutine.ask(_Request(mapper, self.split))
-        self.meter.limit = limit
-        return answer
+        return coroutine.ask(_Request(mapper, self.split))
 
 
 def together(jobs: Sequence[Callable[[], T]], sweep: Sweep) -> list[T]:
-    """The jobs' results. `sweep` goes over all rows, and answers what their `SharedSweep`s ask."""
+    """The jobs' results. The engine of `sweep` answers what their `SharedSweep`s ask.
+
+    Each job begins with the present limit on passes, and may set its own. Jobs may nest.
+    """
     if len(jobs) == 1:
         return [jobs[0]()]
-    coroutines = [_Coroutine(job) for job in jobs]
+    assert isinstance(sweep, EngineSweep)
+    shared, meter, limit = replace(sweep, split=None, journal=None), sweep.meter, sweep.meter.limit
+    limits = {_Coroutine(job, len(jobs)): limit for job in jobs}
     try:
-        answers: dict[_Coroutine, Any] = dict.fromkeys(coroutines)
-        while asked := {each: r for each in list(answers) if (r := each.resume(answers.pop(each)))}:
-            found = sweep(partial(_answer_all, list(asked.values())), "shared")
-            answers = dict(zip(asked, found, strict=True))
+        answers: dict[_Coroutine, Any] = dict.fromkeys(limits)
+        while answers:
+            asked = {}
+            for each in list(answers):
+                meter.limit = limits[each]
+                if request := each.resume(answers.pop(each)):
+                    asked[each], limits[each] = request, meter.limit
+            meter.limit = limit
+            if asked:
+                mapper = partial(_answer_all, list(asked.values()))
+                answers = dict(zip(asked, shared(mapper, "shared"), strict=True))
     finally:
-        for coroutine in coroutines:
+        for coroutine in limits:
             coroutine.close()
-    return [coroutine.result for coroutine in coroutines]
+        meter.limit = limit
+    return [coroutine.result for coroutine in limits]
 
 
 def _taken(queue: SimpleQueue[Any]) -> Any:

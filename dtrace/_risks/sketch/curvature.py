@@ -39,7 +39,6 @@ class Weighting:
     """
 
     loss: Loss
-    cautious: bool
     design: Design
     dtype: type
     bulk: bool
@@ -50,7 +49,7 @@ class Weighting:
         totals, outer = np.zeros(K), np.zeros((K, K) * coupled)
         for block, entries in parts:
             shares = entries.drawn.for_entries(self._shares(block, entries.rows))
-            diagonal, coupling = entries.divergence(self.loss, self.cautious).hessian()
+            diagonal, coupling = entries.divergence(self.loss).hessian()
             variances = (shares * np.maximum(diagonal - coupling**2, 0)).astype(self.dtype)
             Products(self.loss, block, entries).add_gradient(sums, variances)
             totals += np.bincount(entries.columns, variances, K)
@@ -67,7 +66,7 @@ class Weighting:
         d, K = D.shape
         total, each = np.zeros((d + 1, K, d + 1, K)), np.arange(K)
         for block, entries in parts:
-            divergence = entries.divergence(self.loss, self.cautious)
+            divergence = entries.divergence(self.loss)
             slopes = Products(self.loss, block, entries).scores(D, shift)
             divergence(slopes, self.loss.loops)
             A, Q = (entries.as_matrix(part, K) for part in divergence.hessian(slopes))
@@ -127,7 +126,7 @@ class Weighting:
     def _rows(self, parts: Parts) -> Iterator[tuple[Block, Entries, Any, np.ndarray]]:
         for block, entries in parts:
             X = widened(block.rows.X[entries.rows])
-            diagonal, coupling = entries.divergence(self.loss, self.cautious).hessian()
+            diagonal, coupling = entries.divergence(self.loss).hessian()
             variances = np.maximum(diagonal - coupling**2, 0)
             weights = np.add.reduceat(variances, entries.drawn.starts[:-1])
             if self.bulk:

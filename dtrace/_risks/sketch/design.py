@@ -3,7 +3,9 @@
 The Hessian is a sum over rows i and columns k, and a sum is best sampled by each term's leverage.
 Under a Kronecker approximation of the Hessian, that is about
 
-    (the row's distance from the centre)  x  |residual of the entry|  x  (the column's rarity).
+    (the row's distance from the centre)  x  |residual of the entry|  x  (the column's factor).
+
+That factor rises as the column's curvature falls.
 
 A logistic residual is never below its entry's curvature, and stays large where the model is
 confidently wrong, which is where a step will find curvature.
@@ -35,13 +37,13 @@ class Design:
     """An item's chance is its importance times its rate, or 1.
 
     `spread` is that of the features in a typical row. The loss's curvature in a feature does not
-    matter below the variance `floor`. `reach` is how far the next step may move a typical score.
+    matter below the variance `floor`. The next step may move a typical score by `step_length`.
     """
 
     spread: Columns
     floor: Any
-    rarity: np.ndarray
-    reach: float
+    column_factors: np.ndarray
+    step_length: float
     seed: int
     row_rate: float = 0.0
     entry_rate: float = 0.0
@@ -89,9 +91,9 @@ class Design:
         if not loss.quadratic:
             # A step moves a row's scores in proportion to the root of its leverage, and so can
             # multiply the probabilities of a large row by far more than those of the others.
-            further = self.reach * np.maximum(np.sqrt(factors) - 1, 0)
+            further = self.step_length * np.maximum(np.sqrt(factors) - 1, 0)
             factors *= np.exp(np.minimum(further, -LOWEST_SCORE))
-        sizes *= self.rarity[block.columns.index].astype(sizes.dtype, copy=False)
+        sizes *= self.column_factors[block.columns.index].astype(sizes.dtype, copy=False)
         return factors
 
     def draw(
@@ -121,7 +123,7 @@ class Design:
         used = counts > 0
         drawn = Drawn(
             starts_of(counts[used]),
-            products[rows[member], local] + b[columns],
+            block.add_offset(products)[rows[member], local] + b[columns],
             chances.ravel()[places],
             (block.rows.weight[rows] / row_chances)[used],
         )

@@ -25,13 +25,17 @@ class Entries:
     rows: np.ndarray
     columns: np.ndarray
     drawn: Drawn
-    _divergences: dict[bool, Divergence] = field(default_factory=dict)
+    _divergence: list[Divergence] = field(default_factory=list)
 
-    def divergence(self, loss: Loss, cautious: bool) -> Divergence:
-        if (found := self._divergences.get(cautious)) is None:
-            self._divergences.clear()
-            found = self._divergences[cautious] = loss.divergence(self.drawn, cautious)
-        return found
+    def divergence(self, loss: Loss) -> Divergence:
+        if not self._divergence:
+            self._divergence.append(loss.divergence(self.drawn, False))
+        return self._divergence[0]
+
+    def places(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Where they are among the block's scores."""
+        rows = self.drawn.for_entries(self.rows)
+        return rows, self.columns - first_columns(block, rows)
 
     def as_matrix(self, values: np.ndarray, K: int) -> np.ndarray:
         """A value for each entry, in a matrix with a row for each of the `rows`."""
@@ -82,7 +86,7 @@ class Products:
         """X D + shift. D's columns are contiguous for dense features, and else its rows."""
         scores = shift.take(self._entries.columns)
         if not self._loops:
-            scores += self._block.products(D)[self._places()]
+            scores += self._block.products(D)[self._entries.places(self._block)]
         elif isinstance(self._X, tuple):
             self._loops.sparse_products(self._X, *self._pattern, D, scores)
         else:
@@ -93,17 +97,12 @@ class Products:
         """G += X'R for the R that holds the `slopes`. G is laid out like D."""
         if not self._loops:
             R = np.zeros((len(self._block.rows), self._block.columns.width), slopes.dtype)
-            R[self._places()] = slopes
+            R[self._entries.places(self._block)] = slopes
             self._block.add_gradient(G, R)
         elif isinstance(self._X, tuple):
             self._loops.sparse_gradient(self._X, *self._pattern, G, slopes)
         else:
             self._loops.dense_gradient(self._X, *self._pattern, G.T, slopes)
-
-    def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where the entries are among the block's scores."""
-        rows = self._entries.drawn.for_entries(self._entries.rows)
-        return rows, self._entries.columns - first_columns(self._block, rows)
 
 
 def first_columns(block: Block, rows: np.ndarray) -> Any:

@@ -31,65 +31,45 @@ class Request(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shipment:
+class Gathered:
     """Rows and their entries on their way to the driver. Adding copies neither."""
 
     pieces: list[tuple[Examples, Entries]]
 
-    def __add__(self, other: "Shipment") -> "Shipment":
-        return Shipment(self.pieces + other.pieces)
+    def __add__(self, other: "Gathered") -> "Gathered":
+        return Gathered(self.pieces + other.pieces)
 
 
 def sum_gradients_and_draw(
-    loss: Loss, order: Any, requests: list[Request], in_use: set[str], blocks: Iterable[Block]
+    loss: Loss, order: Any, request: Request, in_use: set[str], blocks: Iterable[Block]
 ) -> list[Any]:
-    """For each request, the sums of `sum_gradients`, and what `_Drawing` has found."""
-    drawings = [_Drawing(loss, order, request) for request in requests]
+    """The sums of `sum_gradients`, the rows and entries drawn, the diagonal, and what is sent."""
+    (W, b), design, name, has_diagonal = request
+    loss_sums, G, g, h = np.zeros(4), np.zeros(W.shape, order=order), *np.zeros((2, len(b)))
+    diagonal = np.zeros(W.shape if has_diagonal else (), b.dtype, order)
+    counts, gathered = np.zeros(2, int), Gathered([])
     for block in blocks:
         kept = block.scratch.setdefault("sketches", {})
-        for name in kept.keys() - in_use:
-            kept.pop(name, None)
-        for drawing in drawings:
-            drawing.add(block)
-    return [drawing.result() for drawing in drawings]
-
-
-class _Drawing:
-    """One request's sums, as they grow."""
-
-    def __init__(self, loss: Loss, order: Any, request: Request) -> None:
-        self._loss, self._request, (W, b) = loss, request, request.point
-        self._loss_sums, self._g, self._h = np.zeros(4), np.zeros(len(b)), np.zeros(len(b))
-        self._G = np.zeros(W.shape, order=order)
-        self._diagonal = np.zeros(W.shape if request.diagonal else (), b.dtype, order)
-        self._counts = np.zeros(2, int)
-        self._shipped: list[tuple[Examples, Entries]] = []
-
-    def add(self, block: Block) -> None:
-        loss, ((W, b), design, name, diagonal) = self._loss, self._request
+        for old in kept.keys() - in_use:
+            kept.pop(old, None)
         products = products_of(loss, block, W)
         R = products.copy(order="K")
-        self._loss_sums += residuals(loss, block, R, b, self._g, self._h)
-        add_gradient(loss, block, self._G, R)
+        loss_sums += residuals(loss, block, R, b, g, h)
+        add_gradient(loss, block, G, R)
         sizes = sizes_of(loss, block, R)
-        if diagonal:
+        if has_diagonal:
             squared = replace(block.rows, X=block.rows.X.power(2))
-            add_gradient(loss, replace(block, rows=squared), self._diagonal, sizes)
+            add_gradient(loss, replace(block, rows=squared), diagonal, sizes)
         entries = design.draw(loss, block, products, b, sizes)
-        self._counts += len(entries.rows), len(entries.columns)
+        counts += len(entries.rows), len(entries.columns)
         if name is not None:
-            block.scratch["sketches"][name] = entries
+            kept[name] = entries
         elif len(entries.rows):
-            self._shipped.append((block.examples(entries.rows, len(self._G)), entries))
-
-    def result(self) -> list[Any]:
-        sums = [self._loss_sums, self._G, self._g, self._h]
-        return [sums, self._counts, self._diagonal, Shipment(self._shipped)]
+            gathered.pieces.append((block.examples(entries.rows, len(G)), entries))
+    return [[loss_sums, G, g, h], counts, diagonal, gathered]
 
 
-def sum_divergences(
-    loss: Loss, cautious: bool, D: np.ndarray, shift: np.ndarray, parts: Parts
-) -> list[Any]:
+def sum_divergences(loss: Loss, D: np.ndarray, shift: np.ndarray, parts: Parts) -> list[Any]:
     """[value, X'R, R'1] of the divergence, where the scores change by X D + shift."""
     order = "F" if D.flags.f_contiguous else "C"
     value, G, g = 0.0, aligned_zeros(D.shape, D.dtype, order), np.zeros(len(shift))
@@ -98,14 +78,14 @@ def sum_divergences(
     for block, entries in parts:
         products = Products(loss, block, entries)
         slopes = products.scores(D, shift)
-        value += entries.divergence(loss, cautious)(slopes, loss.loops)
+        value += entries.divergence(loss)(slopes, loss.loops)
         products.add_gradient(G, slopes)
         g += np.bincount(entries.columns, slopes, len(g))
     return [value, G, g]
 
 
 def sum_factor_divergences(
-    loss: Loss, cautious: bool, A: np.ndarray, B: np.ndarray, b: np.ndarray, parts: Parts
+    loss: Loss, A: np.ndarray, B: np.ndarray, b: np.ndarray, parts: Parts
 ) -> list[Any]:
     """[value, X'R B, R'X A, R'1] of the divergence, where the scores become X A B' + b."""
     value, in_A, in_B, g = 0.0, np.zeros_like(A), np.zeros_like(B), np.zeros(len(b))
@@ -124,7 +104,10 @@ def sum_factor_divergences(
         pattern = np.arange(len(Z)), starts, columns
         loops.dense_products(Z, *pattern, B, slopes)
         slopes -= entries.drawn.scores
-        value += entries.divergence(loss, cautious)(slopes, loss.loops)
+        if block.offset is not None:
+            offset = np.broadcast_to(block.offset, (len(block.rows), block.columns.width))
+            slopes += offset[entries.places(block)]
+        value += entries.divergence(loss)(slopes, loss.loops)
         loops.dense_gradient(Z, *pattern, in_B, slopes)
         in_A[block.features] += X.T @ loops.mixtures(starts, columns, slopes, B)
         g += np.bincount(columns, slopes, len(g))

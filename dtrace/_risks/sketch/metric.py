@@ -43,17 +43,15 @@ class Metric:
     mass: float
 
 
-def measure(
-    risk: EmpiricalRisk, sketch: Sketch, cautious: bool, mass: float, old: Metric | None
-) -> Metric:
+def measure(risk: EmpiricalRisk, sketch: Sketch, mass: float, old: Metric | None) -> Metric:
     """The metric at a point where the Hessians have this `mass`: the old one, if it still holds."""
     if old is not None and 1 / STALE < mass / old.mass < STALE:
         return old
     d, centred = risk.shape[0], risk.free_intercept
-    spread = _spread(risk, sketch, Weighting(risk.loss, cautious, sketch.design, risk.dtype, True))
+    spread = _spread(risk, sketch, Weighting(risk.loss, sketch.design, risk.dtype, True))
     spread = spread or (old.spread if old else Columns(risk.frame.mean, risk.variance))
     design = sketch.design.around(spread)
-    weighted = Weighting(risk.loss, cautious, design, risk.dtype, bulk=False)
+    weighted = Weighting(risk.loss, design, risk.dtype, bulk=False)
     scale = np.ones(d) if risk.frame.scale is None else risk.frame.scale
 
     if d <= WHOLE_COVARIANCE and sketch.diagonal is None:

@@ -64,13 +64,12 @@ class Recentred(Risk):
         metric: Metric,
         *,
         damping: np.ndarray,
-        cautious: bool,
         one_centre: bool = False,
     ) -> None:
         self.shape, self.dtype = risk.shape, risk.dtype
         self.free_intercept = risk.free_intercept
         self.sweeps = 0
-        self._risk, self._anchor, self._sketch, self._cautious = risk, anchor, sketch, cautious
+        self._risk, self._anchor, self._sketch = risk, anchor, sketch
         self._order = self._best_order()
         self.spread, self._covariance = metric.spread, metric.covariance
         self._h = at_anchor.safe_curvature
@@ -78,7 +77,7 @@ class Recentred(Risk):
 
         self._coupled = risk.loss.couples_columns and self.shape[1] <= COUPLED_COLUMNS
         design = sketch.design.around(metric.spread)
-        self._weighting = Weighting(risk.loss, cautious, design, self.dtype, bulk=False)
+        self._weighting = Weighting(risk.loss, design, self.dtype, bulk=False)
         mapper = partial(self._weighting.sum_by_column, self.shape[1], self._order, self._coupled)
         sums, self._totals, self._outer = sketch.sweep(mapper)
         common = COMMON_CENTRE * risk.weight * self._h
@@ -247,7 +246,7 @@ class SketchModel(Recentred):
             """It leaves X'R out, and its products with the factors in `thin`."""
             arrays = risk.frame.unscale(A), B, shift + self._sketch.intercept
             arguments: list[Any] = [np.ascontiguousarray(each, self.dtype) for each in arrays]
-            mapper = partial(kernels.sum_factor_divergences, risk.loss, self._cautious, *arguments)
+            mapper = partial(kernels.sum_factor_divergences, risk.loss, *arguments)
             value, *thin[:], g = self._sketch.sweep(mapper)
             return [value, 0, g]
 
@@ -298,8 +297,7 @@ class SketchModel(Recentred):
         return bool(rank and cheaper and risk.loss.loops)
 
     def _divergence(self, D: np.ndarray, shift: np.ndarray) -> list[Any]:
-        arguments = self._risk.loss, self._cautious, D, shift
-        return self._sketch.sweep(partial(kernels.sum_divergences, *arguments))
+        return self._sketch.sweep(partial(kernels.sum_divergences, self._risk.loss, D, shift))
 
     def _damped(self, W: Matrix, D: np.ndarray) -> np.ndarray:
         """C D M, through W's factors if they are narrow."""

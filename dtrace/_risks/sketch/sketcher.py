@@ -2,7 +2,7 @@
 
 import uuid
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -16,6 +16,7 @@ from dtrace._risks.empirical import EmpiricalRisk
 from dtrace._risks.frame import Columns
 from dtrace._risks.passes.blocks import Block, cut
 from dtrace._risks.passes.rowwise import products_of, residuals
+from dtrace._risks.passes.sharing import sharers
 from dtrace._risks.passes.sweeps import EngineSweep, LocalSweep, for_arithmetic
 from dtrace._risks.sketch import kernels
 from dtrace._risks.sketch.design import LARGEST_FACTOR, Design, row_sums, sizes_of
@@ -68,18 +69,19 @@ class SketchLost(Exception):
 
 
 @dataclass(frozen=True)
-class Guide:
+class Sampling:
     """What the steps so far say about the sketch to draw next.
 
     `spread` is that of the features in the rows that have curvature, and `curvature` that of each
     column. `ridge` is the penalty's own curvature, below which the loss's does not matter.
-    `growth` multiplies the usual size.
+    `step_length` is how far the next step may move a typical score, and `growth` multiplies the
+    usual size.
     """
 
     spread: Columns
     curvature: np.ndarray
     ridge: float
-    reach: float
+    step_length: float
     seed: int
     growth: int = 1
 
@@ -152,36 +154,24 @@ class Sketcher:
         risk, d = self._risk, self._risk.shape[0]
         return risk.sparse and (d > FULL_COVARIANCE or risk.stored_a_row < MOSTLY_ZERO * d)
 
-    def evaluate(
-        self, points: Sequence[Point], guides: Sequence[Guide]
-    ) -> list[tuple[Evaluation, Sketch]]:
-        """The risk and a sketch at each point, in one pass."""
-        risk, memory = self._risk, self._memory / len(points)
-        raw = [risk.raw(point) for point in points]
-        sketches = [self._plan(*each, memory) for each in zip(points, raw, guides, strict=True)]
-        self._kept.update(sketches)
-        requests = [
-            kernels.Request(at, sketch.design, sketch.name, self._by_entry)
-            for at, sketch in zip(raw, sketches, strict=True)
-        ]
-        in_use = {sketch.name for sketch in self._kept if sketch.name}
-        mapper = partial(kernels.sum_gradients_and_draw, risk.loss, risk.order, requests, in_use)
-        answers = self._sweep(mapper, "gradient")
+    def evaluate(self, point: Point, sampling: Sampling) -> tuple[Evaluation, Sketch]:
+        """The risk and a sketch at a point, in one pass."""
+        risk, raw = self._risk, self._risk.raw(point)
+        sketch = self._plan(point, raw, sampling, self._memory / sharers.get())
+        self._kept.add(sketch)
+        request = kernels.Request(raw, sketch.design, sketch.name, self._by_entry)
+        in_use = {each.name for each in self._kept if each.name}
+        mapper = partial(kernels.sum_gradients_and_draw, risk.loss, risk.order, request, in_use)
+        sums, (sketch.rows, sketch.entries), diagonal, gathered = self._sweep(mapper, "gradient")
 
-        found = []
-        for point, request, sketch, answer in zip(points, requests, sketches, answers, strict=True):
-            sums, (sketch.rows, sketch.entries), diagonal, shipment = answer
-            sketch.diagonal = diagonal if self._by_entry else None
-            sweep = (
-                self._on_workers(sketch.name, request) if sketch.name else self._on_driver(shipment)
-            )
-            sketch.sweeps_a_pass = PASS_COST * risk.n_rows * risk.width / max(sketch.entries, 1)
-            whole = sketch.rows > MOST_ROWS * risk.n_rows
-            sketch.sweep = partial(self._as_pass, sweep) if whole else sweep
-            found.append((risk.evaluation(point, request.point, sums), sketch))
-        return found
+        sketch.diagonal = diagonal if self._by_entry else None
+        sketch.sweeps_a_pass = PASS_COST * risk.n_rows * risk.width / max(sketch.entries, 1)
+        sweep = self._on_workers(sketch.name, request) if sketch.name else self._on_driver(gathered)
+        is_whole = sketch.rows > MOST_ROWS * risk.n_rows
+        sketch.sweep = partial(self._as_pass, sweep) if is_whole else sweep
+        return risk.evaluation(point, raw, sums), sketch
 
-    def _plan(self, point: Point, raw: Any, guide: Guide, memory: float) -> Sketch:
+    def _plan(self, point: Point, raw: Any, sampling: Sampling, memory: float) -> Sketch:
         risk, engine, K = self._risk, self._sweep.engine, self._risk.shape[1]
         rank = max(point.W.width, LEAST_RANK) if isinstance(point.W, LowRank) else K
         parameters = self._parameters(rank)
@@ -190,8 +180,8 @@ class Sketcher:
             min(MOST_OVERSAMPLING * parameters, TALL_SHARE * risk.n_rows * risk.width),
             LEAST_PRODUCTS / (risk.stored_a_row + ENTRY_PRODUCTS),
         )
-        entries *= guide.growth
-        rows = risk.n_rows * ROW_SHARES[min(guide.growth.bit_length(), len(ROW_SHARES)) - 1]
+        entries *= sampling.growth
+        rows = risk.n_rows * ROW_SHARES[min(sampling.growth.bit_length(), len(ROW_SHARES)) - 1]
 
         seconds = entries * risk.stored_a_row / PRODUCTS_A_SECOND
         stays = engine.resident and risk.loss.loops and seconds > engine.round_seconds
@@ -199,14 +189,14 @@ class Sketcher:
         entries = min(entries, memory / 4 / ENTRY_BYTES)
         if not stays:
             rows = min(rows, memory / 4 / self._row_bytes)
-        design = self._with_rates(self._design(guide), raw, rows, entries)
+        design = self._with_rates(self._design(sampling), raw, rows, entries)
         return Sketch(design, uuid.uuid4().hex if stays else None, raw[1])
 
-    def _design(self, guide: Guide) -> Design:
-        typical, scale = guide.curvature.mean(), self._risk.frame.scale
-        floor = guide.ridge / typical * (1.0 if scale is None else scale**2)
-        rarity = (typical / np.maximum(guide.curvature, RAREST * typical)) ** RARITY
-        return Design(guide.spread, floor, rarity, guide.reach, guide.seed)
+    def _design(self, sampling: Sampling) -> Design:
+        typical, scale = sampling.curvature.mean(), self._risk.frame.scale
+        floor = sampling.ridge / typical * (1.0 if scale is None else scale**2)
+        column_factors = (typical / np.maximum(sampling.curvature, RAREST * typical)) ** RARITY
+        return Design(sampling.spread, floor, column_factors, sampling.step_length, sampling.seed)
 
     def _with_rates(self, design: Design, raw: Any, rows: float, entries: float) -> Design:
         """Set the rates so that the pilot rows foretell a sketch of at most this size."""
@@ -264,9 +254,9 @@ class Sketcher:
 
         return sweep
 
-    def _on_driver(self, shipment: kernels.Shipment) -> Callable[[Any], Any]:
-        """The shipment is emptied as its rows are cut into blocks, so that they are held once."""
-        pieces, parts = shipment.pieces, []
+    def _on_driver(self, gathered: kernels.Gathered) -> Callable[[Any], Any]:
+        """`gathered` is emptied as its rows are cut into blocks, so that they are held once."""
+        pieces, parts = gathered.pieces, []
         pieces.sort(key=lambda piece: -piece[0].index[0])
         while pieces:
             group, size = [], 0

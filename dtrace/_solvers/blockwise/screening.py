@@ -5,7 +5,7 @@ checks the other features and certifies, as it would for any other point.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -47,7 +47,6 @@ class Screening(Solver[State]):
     def start(self, problem: Problem, state: State) -> State:
         if self._serves(problem):
             return State(state.point, state.evaluation)
-        self.overlap = self.fallback.overlap
         return self.fallback.start(problem, state)
 
     def step(self, problem: Problem, state: State, gap: float) -> State:
@@ -59,18 +58,16 @@ class Screening(Solver[State]):
             return solved if is_well else replace(self.start(problem, solved), counts=solved.counts)
         return self.start(problem, self.first(problem, state.point))
 
-    def step_many(self, work: Sequence[tuple[Problem, State, float]]) -> list[State]:
-        if any(type(state) is State for _, state, _ in work):
-            return super().step_many(work)
-        return self.fallback.step_many(work)
+    def shares_passes(self, problem: Problem, state: State) -> bool:
+        return type(state) is not State and self.fallback.shares_passes(problem, state)
 
     def _serves(self, problem: Problem) -> bool:
-        return not self._has_given_up and problem.alpha > 0 and can_hold(_empirical(problem))
+        return not self._has_given_up and problem.alpha > 0 and can_hold(problem.empirical)
 
 
 def _solve_screened(problem: Problem, state: State, gap: float) -> tuple[State, bool]:
     """The optimum on the blocks that are kept, or else the best that could be had, and which."""
-    risk, elastic, counts = _empirical(problem), problem.penalty.elastic, Counter(state.counts)
+    risk, elastic, counts = problem.empirical, problem.penalty.elastic, Counter(state.counts)
     blocks = declared((elastic.gauge if elastic else problem.penalty).blocks)
     alpha = problem.alpha * (elastic.weight if elastic else 1.0)
     ridge = problem.alpha * (elastic.ridge if elastic else 0.0)
@@ -144,8 +141,3 @@ def _parts(
     for k, own in enumerate(np.split(order, np.searchsorted(columns[order], np.arange(1, K)))):
         part = OnEntries(risk, held, held.targets.column(k), (rows[own], 0 * own), 1)
         yield part, own, slice(k, k + 1)
-
-
-def _empirical(problem: Problem) -> EmpiricalRisk:
-    assert isinstance(problem.risk, EmpiricalRisk)
-    return problem.risk

@@ -10,8 +10,7 @@ from dtrace._risks import Point
 from dtrace._solvers.base import Problem, Solver, State
 from dtrace._solvers.certificate import duality_gap
 from dtrace._solvers.factored.factors import Factors
-from dtrace._solvers.newton.steps import inner_limits
-from dtrace._solvers.numerics.lbfgs import lbfgs
+from dtrace._solvers.numerics.lbfgs import lbfgs, limits_on_model
 from dtrace._solvers.papers.atoms import curvatures
 
 # A wide model's new atoms may take this much memory at once.
@@ -60,10 +59,11 @@ class BlockR1D(Solver[BlockState]):
         U, theta, V = svd(state.point.W)
 
         slopes = alpha + np.einsum("ij,ij->j", U, found.G @ V)
+        stop = limits_on_model(risk.gradients_a_pass)
         if self.corrections is None and _only_the_core_is_off(problem, state, U, V, gap):
             A, B = U * np.sqrt(theta), V * np.sqrt(theta)
             factors = Factors(problem, A, B, slopes, found, risk.dtype, core_only=True)
-            stop = inner_limits(risk) | {"stagnation": 0.0, "reduction": AIM * problem.tol / gap}
+            stop |= {"stagnation": 0.0, "reduction": AIM * problem.tol / gap}
             return _corrected(problem, replace(state, gap=gap), factors, stop)
 
         # 1. Drop the atoms that a Newton step in their own weight would take to zero.
@@ -91,7 +91,6 @@ class BlockR1D(Solver[BlockState]):
         factor = state.correction_factor
         if settled and gap > state.gap / 2:
             factor = min(2 * factor, MOST_LENGTHENING)
-        stop = inner_limits(risk)
         if self.corrections is not None:
             length = 0.5 if growing else 3 * factor if settled else 1
             reduction = AIM * problem.tol * (1 - gap) / gap / factor**2

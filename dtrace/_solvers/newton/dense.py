@@ -1,7 +1,7 @@
 """Proximal Newton with the whole Hessian, for a small model that L-BFGS cannot solve.
 
-An outlying row is a wall: its loss is flat on one side, and steep beyond. It makes a few
-directions of W a million times stiffer than the rest, and no Kronecker product describes that.
+An outlying row's loss is all but a hinge. At its kink, a few directions of W have a million times
+the curvature of the rest, and no Kronecker product describes that.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ NOISES = 8
 
 
 class DenseNewton(Solver[State]):
-    # Each wall that a step meets cuts it short, and so takes a step that gains next to nothing.
+    # Each kink that a step meets cuts it short, and so takes a step that gains next to nothing.
     patience = 50
 
     @staticmethod
@@ -107,7 +107,7 @@ def _admm(
 def _step_length(slope: Callable[[float], float], noise: float) -> float:
     """Where a convex function of the length is least, or 1 if that is nearly as good."""
     first, last = slope(0.0), slope(1.0)
-    if max(abs(first), abs(last)) <= NOISES * noise:  # At a wall, such a step still moves the gap.
+    if max(abs(first), abs(last)) <= NOISES * noise:  # At a kink, such a step still moves the gap.
         return 1.0
     if not first < 0:
         return float(last <= abs(first))

@@ -1,27 +1,21 @@
-"""Damped Newton on a sketch: each pass checks one model's solution, and draws the next sketch.
+"""Newton's method on sketches: each pass checks one model's solution, and draws the next sketch."""
 
-Any solver can work on the model, so every penalty gets the same few passes.
-"""
-
-import logging
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from dtrace._linalg import LowRank, svd
-from dtrace._risks import EmpiricalRisk, Evaluation, Point
+from dtrace._risks import Point
 from dtrace._risks.frame import Columns
 from dtrace._risks.sketch.metric import Metric, has_outliers, measure
 from dtrace._risks.sketch.model import ExactModel, Recentred, SketchModel
-from dtrace._risks.sketch.sketcher import Guide, Sketch, Sketcher, SketchLost
-from dtrace._solvers.base import AnySolver, Problem, Solver, State
+from dtrace._risks.sketch.sketcher import Sampling, Sketch, SketchLost
+from dtrace._solvers.base import AnySolver, Problem, State
 from dtrace._solvers.loop import improve
+from dtrace._solvers.newton.damped import DampedNewton, DampedState
 from dtrace._solvers.newton.dense import DenseNewton
-from dtrace._solvers.newton.steps import SHARED_ALPHAS, agreement, measured_gain, model_tolerance
-
-logger = logging.getLogger(__name__)
 
 # A first guess needs only the right order of size, which two steps to this gap give.
 GUESS_GAP, GUESS_STEPS = 0.1, 2
@@ -36,68 +30,32 @@ FIRST_DAMPING, LEAST_DAMPING = 0.3, 1e-3
 FALL, RISE, SOME_DAMPING = 3, 10, 0.01
 # Below and above these shares of a step's promise, all the damping changes by the factor.
 POOR, GOOD, FACTOR = 0.15, 0.8, 1.5
-# From the lowest point so far, a step is taken even if it loses up to this many times its promise,
-# and this share of the objective.
-UPHILL, MOST_LOST = 5, 0.1
-# One step uphill is chance. After each two the sketch doubles, until it has all that it could need.
-MISSES_TO_GROW, MOST_GROWTH = 2, 16
-# While steps gain more than this share of the objective, they reorder the rows' classes.
-FAR = 0.05
+# One rejected step is chance. After each two the sketch doubles, up to all that it could need.
+REJECTIONS_TO_GROW, MOST_GROWTH = 2, 16
 # A gap's square is 10 to 300 times the last gain. Beyond this, it should at least be halving.
 STUCK = 1_000
-# A stuck solver's steps on one model are doubled up to this factor. Newton's method has its own.
-MOST_EFFORT, NEWTON_STEPS = 8, 50
 # A short step may be followed by a longer one, and moves some large rows far more than their size
 # suggests. Drawing for steps longer than the second would spend the sketch on those rows alone.
-SHORTEST_REACH, LONGEST_REACH = 0.3, 1.0
+SHORTEST_STEP, LONGEST_STEP = 0.3, 1.0
 
 
-@dataclass(frozen=True)
-class SketchedState(State):
-    """`guide` is what the `sketch` was drawn by, and can draw it again.
+@dataclass(frozen=True, kw_only=True)
+class SketchState(DampedState):
+    """`sampling` can draw the `sketch` again. Ill-conditioned models go to `DenseNewton`."""
 
-    `damping` is each column's. The last step began at `gap`, removed the share `gain` of the
-    objective, and took `effort` times the usual inner steps. `stiff` says that the models
-    have been handed over to `DenseNewton`. `lowest` is the least objective before this point's,
-    and `misses` counts the steps that went uphill.
-    """
-
-    guide: Guide
-    damping: np.ndarray
+    sampling: Sampling
     metric: Metric | None = None
-    gap: float = 1.0
-    gain: float = 1.0
-    effort: int = 1
-    lowest: float = np.inf
-    misses: int = 0
-    stiff: bool = False
+    is_ill_conditioned: bool = False
     sketch: Sketch | None = field(default=None, compare=False)
 
 
-@dataclass(frozen=True)
-class Proposal:
-    """The model's solution, as `solved` in its own variables and as a `point` of the risk."""
-
-    state: SketchedState
-    model: Recentred
-    solved: State
-    point: Point
-    guide: Guide
-
-
-class SketchedNewton(Solver[SketchedState]):
-    """`inner` takes up to `steps` steps on each model."""
-
-    overlap = SHARED_ALPHAS
-    # After a step uphill, it takes a few to get below where it began.
+class SketchedNewton(DampedNewton[SketchState, Recentred]):
+    # It takes eight rejected steps for a sketch to reach its full size.
     patience = 15
-
-    def __init__(self, inner: AnySolver, steps: int = 1) -> None:
-        self.inner, self.steps = inner, steps
 
     def guess(self, problem: Problem, null: Point) -> Point:
         """A sample's own solution, loosely, at an alpha that keeps it from fitting its noise."""
-        whole = _empirical(problem)
+        whole = problem.empirical
         if whole.sample is None:
             return null
         with whole.sample() as risk:
@@ -109,67 +67,81 @@ class SketchedNewton(Solver[SketchedState]):
             return improve(self.inner, loose, State(null, risk.evaluate(null)), GUESS_STEPS).point
 
     def first(self, problem: Problem, point: Point) -> State:
-        [(found, sketch)] = _sketcher(problem).evaluate([point], [_first_guide(problem, point)])
+        found, sketch = problem.empirical.sketcher.evaluate(point, _first_sampling(problem, point))
         return replace(self.start(problem, State(point, found)), sketch=sketch)
 
-    def start(self, problem: Problem, state: State) -> SketchedState:
-        if isinstance(state, SketchedState):
-            return replace(
-                state, gap=1.0, gain=1.0, effort=1, lowest=np.inf, misses=state.misses // 2
-            )
-        guide = _first_guide(problem, state.point)
+    def start(self, problem: Problem, state: State) -> SketchState:
+        if isinstance(state, SketchState):
+            return replace(state, gap=1.0, gain=1.0, rejections=state.rejections // 2)
+        sampling = _first_sampling(problem, state.point)
         damping = np.full(problem.risk.shape[1], FIRST_DAMPING)
-        return SketchedState(state.point, state.evaluation, guide, damping)
+        return SketchState(state.point, state.evaluation, sampling=sampling, damping=damping)
 
-    def step(self, problem: Problem, state: SketchedState, gap: float) -> SketchedState:
-        return self.step_many([(problem, state, gap)])[0]
+    def shares_passes(self, problem: Problem, state: State) -> bool:
+        return not passes_pay(problem, state.point)
 
-    def step_many(
-        self, work: Sequence[tuple[Problem, SketchedState, float]]
-    ) -> list[SketchedState]:
-        sketcher = _sketcher(work[0][0])
-        states = _with_sketches(sketcher, [state for _, state, _ in work])
-        proposals = [
-            self._propose(problem, state, gap)
-            for (problem, _, gap), state in zip(work, states, strict=True)
-        ]
-        found = sketcher.evaluate(
-            [each.point for each in proposals], [each.guide for each in proposals]
-        )
-        return [
-            _judge(problem, proposal, *answer)
-            for (problem, _, _), proposal, answer in zip(work, proposals, found, strict=True)
-        ]
-
-    def _propose(self, problem: Problem, state: SketchedState, gap: float) -> Proposal:
-        stuck = gap > state.gap / 2 and gap**2 > STUCK * state.gain
-        effort = min(2 * state.effort, MOST_EFFORT) if stuck else max(state.effort // 2, 1)
-        state = replace(state, gap=gap, effort=effort)
+    def step(self, problem: Problem, state: SketchState, gap: float) -> SketchState:
         while True:
             try:
-                return self._solve_model(problem, state)
+                return super().step(problem, state, gap)
             except SketchLost:
-                [state] = _with_sketches(_sketcher(problem), [replace(state, sketch=None)])
+                state = replace(state, sketch=None)
 
-    def _solve_model(self, problem: Problem, state: SketchedState) -> Proposal:
-        state, model = _model(problem, state)
-        tol = model_tolerance(state.gap, problem.tol)
-        modelled = replace(problem, risk=model, tol=tol, goal=problem.tol)
-        solver, steps = self.inner, self.steps * state.effort
-        if state.stiff:
-            solver, steps = DenseNewton(), NEWTON_STEPS
-        start = State(state.point, model.evaluate(state.point))
-        solved = improve(solver, modelled, start, steps, state.gap)
+    def model(
+        self, problem: Problem, state: SketchState, gap: float
+    ) -> tuple[SketchState, Recentred]:
+        risk, found = problem.empirical, state.evaluation
+        sketch = state.sketch or risk.sketcher.evaluate(state.point, state.sampling)[1]
+        metric = measure(risk, sketch, found.safe_curvature.sum(), state.metric)
+        parts = risk, state.point, found, sketch, metric
+        state = replace(state, sketch=sketch, metric=metric)
+        if passes_pay(problem, state.point):
+            exact = ExactModel(*parts, damping=0 * state.damping)
+            return replace(state, is_ill_conditioned=False), exact
 
+        is_stuck = gap > state.gap / 2 and gap**2 > STUCK * state.gain
+        is_ill = (state.is_ill_conditioned or is_stuck) and DenseNewton.applies(problem)
+        # Outliers apart, L-BFGS does better than Newton's method with ADMM on a spectral penalty.
+        is_ill = is_ill and (not problem.penalty.spectral or has_outliers(risk, sketch, metric))
+        model = SketchModel(*parts, damping=state.damping, one_centre=is_ill)
+        return replace(state, is_ill_conditioned=is_ill), model
+
+    def solver_for(self, state: SketchState) -> tuple[AnySolver, int]:
+        if state.is_ill_conditioned:
+            return DenseNewton(), DenseNewton.patience
+        return super().solver_for(state)
+
+    def trial(
+        self, problem: Problem, state: SketchState, model: Recentred, solved: State
+    ) -> SketchState:
         point = _without_shift(problem, model.complete(solved.point))
-        curvature = state.evaluation.safe_curvature
-        reach = float(np.clip(model.length(solved.point), SHORTEST_REACH, LONGEST_REACH))
-        seed, growth = state.guide.seed + 1, _growth(state)
-        guide = Guide(model.spread, curvature, _ridge(problem, point), reach, seed, growth)
-        sweeps = model.sweeps * isinstance(model, SketchModel)
-        counts = Counter(state.counts) + Counter(solved.counts, sketch_sweeps=sweeps)
-        state = replace(state, counts=dict(counts))
-        return Proposal(state, model, solved, point, guide)
+        sampling = Sampling(
+            model.spread,
+            state.evaluation.safe_curvature,
+            _ridge(problem, point),
+            float(np.clip(model.length(solved.point), SHORTEST_STEP, LONGEST_STEP)),
+            state.sampling.seed + 1,
+            _growth(state),
+        )
+        found, sketch = problem.empirical.sketcher.evaluate(point, sampling)
+        sweeps = Counter(sketch_sweeps=model.sweeps * isinstance(model, SketchModel))
+        state = replace(state, counts=dict(Counter(state.counts) + sweeps))
+        return replace(state, point=point, evaluation=found, sampling=sampling, sketch=sketch)
+
+    def damping(self, model: Recentred, solved: State, trial: SketchState, ratio: float) -> Any:
+        if not isinstance(model, SketchModel):
+            return trial.damping
+        needed = model.needed_damping(solved.point, solved.evaluation, trial.evaluation)
+        least, most = trial.damping / FALL, RISE * (trial.damping + SOME_DAMPING)
+        damping = np.clip(np.nan_to_num(needed), least, most)
+        damping *= 1 / FACTOR if ratio > GOOD else FACTOR if ratio < POOR else 1.0
+        return np.maximum(damping, LEAST_DAMPING)
+
+    def rejected(self, state: SketchState, trial: SketchState) -> SketchState:
+        state = replace(state, counts=trial.counts)
+        if (growth := _growth(state)) > state.sampling.growth:
+            return replace(state, sampling=replace(state.sampling, growth=growth), sketch=None)
+        return state
 
 
 def passes_pay(problem: Problem, point: Point) -> bool:
@@ -179,37 +151,12 @@ def passes_pay(problem: Problem, point: Point) -> bool:
         rank = min(problem.risk.shape)
     elif problem.penalty.factors and isinstance(point.W, LowRank):
         rank = point.W.width or FIRST_RANK
-    return _sketcher(problem).passes_pay(rank)
-
-
-def _with_sketches(sketcher: Sketcher, states: list[SketchedState]) -> list[SketchedState]:
-    """Draw in one pass the sketches that are missing, as they are after a checkpoint."""
-    if not (bare := [state for state in states if state.sketch is None]):
-        return states
-    drawn = iter(sketcher.evaluate([each.point for each in bare], [each.guide for each in bare]))
-    return [each if each.sketch else replace(each, sketch=next(drawn)[1]) for each in states]
-
-
-def _model(problem: Problem, state: SketchedState) -> tuple[SketchedState, Recentred]:
-    risk, found, sketch = _empirical(problem), state.evaluation, state.sketch
-    assert sketch is not None
-    cautious = state.gain > FAR
-    metric = measure(risk, sketch, cautious, found.safe_curvature.sum(), state.metric)
-    parts = risk, state.point, found, sketch, metric
-    if passes_pay(problem, state.point):
-        exact = ExactModel(*parts, damping=0 * state.damping, cautious=cautious)
-        return replace(state, metric=metric, stiff=False), exact
-
-    # Outliers apart, L-BFGS does better than Newton's method with ADMM on a spectral penalty.
-    stiff = (state.stiff or state.effort > 1) and DenseNewton.applies(problem)
-    stiff = stiff and (not problem.penalty.spectral or has_outliers(risk, sketch, metric))
-    model = SketchModel(*parts, damping=state.damping, cautious=cautious, one_centre=stiff)
-    return replace(state, metric=metric, stiff=stiff), model
+    return problem.empirical.sketcher.passes_pay(rank)
 
 
 def _without_shift(problem: Problem, point: Point) -> Point:
     """A spectral penalty is least without the shift, which the inner solver is slow to find."""
-    risk, W, penalty = _empirical(problem), point.W, problem.penalty
+    risk, W, penalty = problem.empirical, point.W, problem.penalty
     if not (risk.loss.couples_columns and penalty.spectral and point.parts is None):
         return point
     if isinstance(W, LowRank):
@@ -219,53 +166,16 @@ def _without_shift(problem: Problem, point: Point) -> Point:
     return Point(W, point.b, problem.omega(W))
 
 
-def _judge(
-    problem: Problem, proposal: Proposal, found: Evaluation, sketch: Sketch
-) -> SketchedState:
-    """Move to the proposal if it is better. Either way, learn from its gradient."""
-    state, model, solved = proposal.state, proposal.model, proposal.solved
-    before, new = problem.objective(state), State(proposal.point, found)
-    damping, most = state.damping, RISE * (state.damping + SOME_DAMPING)
-    if not np.isfinite(problem.objective(new)):
-        return replace(state, damping=most)
-    gain = measured_gain(problem, state, new)
-    anchor = State(state.point, model.evaluate(state.point))
-    share = agreement(gain, measured_gain(problem, anchor, solved), before)
-
-    if isinstance(model, SketchModel):
-        needed = model.needed_damping(solved.point, solved.evaluation, found)
-        damping = np.clip(np.nan_to_num(needed), damping / FALL, most)
-        damping *= 1 / FACTOR if share > GOOD else FACTOR if share < POOR else 1.0
-        damping = np.maximum(damping, LEAST_DAMPING)
-    logger.debug(
-        "%d gradients on a sketch of %d rows and %d entries gained %.2g, %.2f of their promise; "
-        "the median damping is %.2g",
-        *(model.sweeps, sketch.rows, sketch.entries, gain, share, np.median(damping)),
-    )
-    # A step that went uphill has met rows that the sketch lacked, and the new sketch has them.
-    # Going on from there mends them at once, where going back would meet them again.
-    state = replace(state, misses=state.misses + (not share > 0))
-    is_mild = share > -UPHILL and gain > -MOST_LOST * before
-    if not (share > 0 or (is_mild and before <= state.lowest)):
-        state = replace(state, damping=np.maximum(damping, state.damping))
-        if (growth := _growth(state)) > state.guide.growth:
-            return replace(state, guide=replace(state.guide, growth=growth), sketch=None)
-        return state
-    moved = replace(state, point=new.point, evaluation=found, guide=proposal.guide, sketch=sketch)
-    gain = abs(gain) / before if before else 0.0
-    return replace(moved, damping=damping, gain=gain, lowest=min(before, state.lowest))
+def _growth(state: SketchState) -> int:
+    return min(2 ** (state.rejections // REJECTIONS_TO_GROW), MOST_GROWTH)
 
 
-def _growth(state: SketchedState) -> int:
-    return min(2 ** (state.misses // MISSES_TO_GROW), MOST_GROWTH)
-
-
-def _first_guide(problem: Problem, point: Point) -> Guide:
-    risk = _empirical(problem)
+def _first_sampling(problem: Problem, point: Point) -> Sampling:
+    risk = problem.empirical
     means = risk.loss.null_means(risk.prior, risk.free_intercept)
     curvature = risk.loss.variance(means) * risk.prior.mass + np.finfo(float).eps
     spread = Columns(risk.frame.mean, risk.variance)
-    return Guide(spread, curvature, _ridge(problem, point), LONGEST_REACH, _sketcher(problem).seed)
+    return Sampling(spread, curvature, _ridge(problem, point), LONGEST_STEP, risk.sketcher.seed)
 
 
 def _ridge(problem: Problem, point: Point) -> float:
@@ -276,14 +186,3 @@ def _ridge(problem: Problem, point: Point) -> float:
     else:
         squares = np.vdot(W, W)
     return float(problem.alpha * point.norm / squares) if squares > 0 else 0.0
-
-
-def _empirical(problem: Problem) -> EmpiricalRisk:
-    assert isinstance(problem.risk, EmpiricalRisk)
-    return problem.risk
-
-
-def _sketcher(problem: Problem) -> Sketcher:
-    sketcher = _empirical(problem).sketcher
-    assert isinstance(sketcher, Sketcher)
-    return sketcher

@@ -5,6 +5,7 @@ rounding, which in float32 is long before the gradient is small enough for a cer
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -14,6 +15,19 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 MEMORY_BYTES, FEWEST_PAIRS, MOST_PAIRS = 2**26, 3, 30
 # A single step may gain little by chance.
 FEWEST_GAINS = 2
+# A model is wrong by a few hundredths of a step's gain, so L-BFGS need not go beyond that. Nor is
+# its gradient ever right to this share of the first.
+STAGNATION, REDUCTION = 0.03, 0.005
+# It goes on for as long as a pass would take, within these limits.
+FEWEST_STEPS = 8, 40
+# Beyond this, a fresh sketch and preconditioner are worth more than its pairs.
+MOST_EVALUATIONS = 120
+
+
+def limits_on_model(gradients_a_pass: float) -> dict[str, Any]:
+    """When `lbfgs` stops on a model that a pass would renew."""
+    limits = {"evaluations": MOST_EVALUATIONS, "stagnation": STAGNATION, "reduction": REDUCTION}
+    return limits | {"fewest": int(np.clip(gradients_a_pass, *FEWEST_STEPS))}
 
 
 def lbfgs(

@@ -11,9 +11,8 @@ from dtrace._linalg import Covariance, FactorCovariance, dense
 from dtrace._risks import Point
 from dtrace._risks.base import COUPLED_COLUMNS
 from dtrace._solvers.base import Problem, Solver, State, declared
-from dtrace._solvers.newton.steps import inner_limits
 from dtrace._solvers.numerics.conjugate_gradients import Map
-from dtrace._solvers.numerics.lbfgs import lbfgs
+from dtrace._solvers.numerics.lbfgs import lbfgs, limits_on_model
 from dtrace.penalties._spectral import Spectral
 
 
@@ -47,8 +46,8 @@ class ReweightedLBFGS(Solver[State]):
             G, g = unpack(gradient)
             return pack(inverse(G), g / h)
 
-        start = pack(W, state.point.b)
-        x, _ = lbfgs(objective, start, precondition, noise=risk.noise, **inner_limits(risk))
+        start, stop = pack(W, state.point.b), limits_on_model(risk.gradients_a_pass)
+        x, _ = lbfgs(objective, start, precondition, noise=risk.noise, **stop)
         W, b = unpack(x.astype(float))
         W = risk.without_shift(W)
         point = Point(W, b, problem.omega(W))
