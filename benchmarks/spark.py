@@ -27,7 +27,7 @@ from benchmarks.real.races import RIDGE_ERROR
 from benchmarks.real.tables import Amount, ratio
 
 NAMES = ["intents", "clinc", "cifar"]
-CORES, CAP = 2, 75.0
+CORES, CAP = 2, 60.0
 
 
 class Arrival(NamedTuple):

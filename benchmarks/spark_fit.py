@@ -50,8 +50,9 @@ def session(cores: int, blas: str) -> SparkSession:
 
 def check_blas(spark: SparkSession, blas: str) -> None:
     """Spark falls back to Java's own loops with no more than a warning."""
-    used = spark._jvm.org.apache.spark.ml.linalg.BLAS.nativeBLAS().getClass().getSimpleName()
-    mapped = Path(f"/proc/{spark._jvm.ProcessHandle.current().pid()}/maps").read_text()
+    routines = getattr(getattr(spark._jvm.org.apache.spark.ml.linalg, "BLAS$"), "MODULE$")
+    used = routines.nativeBLAS().getClass().getSimpleName()
+    mapped = Path(f"/proc/{spark.sparkContext._gateway.proc.pid}/maps").read_text()
     if used != "JNIBLAS" or blas not in mapped:
         raise SystemExit(f"Spark did not load {blas}: it uses {used}")
 

@@ -9,6 +9,7 @@ from benchmarks import problems, surveys
 from benchmarks.problems import Problem, Rows
 
 SURVEYS = {"school": surveys.exam_scores, "lenk190": surveys.computer_ratings}
+OUTPUTS, OUTPUTS_TEST_ROWS = (1_200, 300, 10_000), 600
 #: Rows, features, classes, and the directions in which the classes differ.
 STORE, QUICK_STORE = (128_000, 2_048, 1_000, 400), (4_000, 64, 20, 8)
 STORE_TEST_ROWS, BATCH_ROWS = 5_000, 4_000
@@ -21,11 +22,13 @@ def load(name: str, folder: Path) -> Problem:
 
 
 def many_outputs() -> Problem:
-    """1,200 x 300 with 10,000 outputs, of which a tenth depend on ten directions of X."""
-    rng = np.random.default_rng(0)
-    X, Y = rng.standard_normal((2_400, 300)), rng.standard_normal((2_400, 10_000))
-    Y[:, :1_000] += X @ rng.standard_normal((300, 10)) @ rng.standard_normal((10, 1_000)) / 55
-    return Problem(Rows(X[:1_200], Y[:1_200]), Rows(X[1_200:], Y[1_200:]), np.nan, np.nan)
+    """Four outputs in five are noise. In the rest the signal has 0.03 to 3 times its variance."""
+    rng, (rows, features, outputs) = np.random.default_rng(0), OUTPUTS
+    X = rng.standard_normal((rows + OUTPUTS_TEST_ROWS, features))
+    signal = (rng.random(outputs) < 0.2) * 10 ** rng.uniform(-1.5, 0.5, outputs)
+    W = rng.standard_normal((features, outputs)) * np.sqrt(signal / features)
+    Y = X @ W + rng.standard_normal((len(X), outputs))
+    return Problem(Rows(X[:rows], Y[:rows]), Rows(X[rows:], Y[rows:]), np.nan, np.nan)
 
 
 def embeddings(rows: int, features: int, classes: int, latent: int) -> Iterator[Rows]:

@@ -13,7 +13,7 @@ from benchmarks.real.meter import Meter
 EPOCHS, BATCH_ROWS, VALIDATION_SHARE = 10, 256, 0.1
 # A decay is the share by which a step shrinks the weights: the rate times `weight_decay`.
 LEARNING_RATES, DECAYS = (1e-3, 1e-2), (3e-4, 1e-3, 3e-3, 1e-2)
-RIDGE_ALPHAS = np.logspace(-2, 6, 17)
+RIDGE_ALPHAS = np.logspace(0, 6, 13)
 
 
 def probe(problem: Problem, meter: Meter) -> None:
