@@ -38,6 +38,11 @@ class Carrying:
         self.places = _places(new, old)
 
     @property
+    def has_new(self) -> bool:
+        """Whether any class, label or output is new."""
+        return bool((self.places < 0).any())
+
+    @property
     def caution(self) -> str | None:
         """A warning, if the new model will know less than the old one."""
         old, new = self._old, self._new

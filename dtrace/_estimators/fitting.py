@@ -84,7 +84,7 @@ class Trainable(LinearModel):
             old = (
                 self._edited_fit if scale == 1 else calibration.scaled(self._edited_fit, 1 / scale)
             )
-            fit = new._solve(training, penalty, carrying.start(old))
+            fit = new._solve(training, penalty, carrying.start(old), is_partial=carrying.has_new)
         new._adopt_trained(fit if scale == 1 else calibration.scaled(fit, scale), training.dataset)
         vars(new).update({name: vars(self)[name] for name in CHOSEN if name in vars(self)})
         new.metadata_ = recipe_for_successor(self, dataset)
@@ -238,7 +238,10 @@ class OneAlpha(Trainable):
     def _successor(self) -> "OneAlpha":
         return clone(self).set_params(alpha=self.alpha_ if self.radius is None else None)
 
-    def _solve(self, training: Training, penalty: Penalty, start: Fit | None) -> Fit:
+    def _solve(
+        self, training: Training, penalty: Penalty, start: Fit | None, *, is_partial: bool = False
+    ) -> Fit:
+        """A start that `is_partial` knows nothing of some columns."""
         if blocks := label_blocks(training, penalty, {"job": "fit"}):
             alpha = self.alpha or self.alpha_ratio * (blocks.alpha_max() or 1.0)
             return blocks.solve([alpha], start.predictor if start else None)[0]
@@ -246,6 +249,10 @@ class OneAlpha(Trainable):
         objective = training.objective(penalty)
         alpha_max = training.remember("alpha_max", objective.alpha_max)
         alpha = self.alpha or self.alpha_ratio * (alpha_max or 1.0)
+        # Dual sweeps begin at the start's own predictions, and for a new class those are so wrong
+        # that they took half as many sweeps again as from nothing.
+        if is_partial and training.route(objective).name == "dual":
+            start = None
         point = start_from(start, objective) if start and self.radius is None else None
         alphas = [alpha if self.radius is None else 0.0]
         return certify(training, objective, alphas, alpha_max, stage="fit", start=point)[0]

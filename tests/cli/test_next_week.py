@@ -116,3 +116,18 @@ def test_columns_are_penalised_by_name(run, shop):
     assert "Weighted(" in dtrace.plots.report(model)
     error = run("fit", shop.csv, *flags, "--unpenalized", "agee", "-o", "n", status=1).err
     assert "'agee' is none of the features" in error
+
+
+def test_a_column_of_offsets_is_remembered(run, visits):
+    table = visits[["a", "b"]].assign(known=10 * visits["c"], y=visits["a"] + 10 * visits["c"])
+    table.to_csv("all.csv", index=False)
+    table.drop(columns="known").to_csv("bare.csv", index=False)
+    run("fit", "all.csv", "--target", "y", "--regression", "--offset", "known", "-o", "m")
+    run("refit", "m", "all.csv", "-o", "next")
+    assert run("info", "next", "--json").json["offset"] == "known"
+    assert run("evaluate", "next", "all.csv", "--json").json["r2"] > 0.999
+    np.testing.assert_allclose(dtrace.load("m").predict(table), table["y"], atol=0.1)
+    assert "taken as zero" in run("predict", "m", "bare.csv").err
+    assert "fitted with offsets" in run("evaluate", "m", "bare.csv", status=1).err
+    rows = (table[["a", "b"]], table["y"], None, None, table["known"])
+    assert "with offsets" in dtrace.plots.report(dtrace.load("m"), data=rows)

@@ -73,7 +73,7 @@ def test_a_path_gives_a_model_for_every_alpha(ticks):
     assert (len(reasons), reasons[0], reasons[-1]) == (8, "converged", "max_time")
 
 
-@pytest.mark.parametrize(("penalty", "share"), [("auto", 0.5)])
+@pytest.mark.parametrize(("penalty", "share"), [("trace", 0.3), ("auto", 0.5)])
 def test_a_search_ends_with_a_useful_model_and_resumes(penalty, share, ticks, tmp_path):
     search = dtrace.LogisticRegressionCV(penalty=penalty, n_alphas=4, cv=2, tol=1e-2)
     time = ticks(lambda: search.set_params(checkpoint=tmp_path / "whole").fit(X, CLASSES))
