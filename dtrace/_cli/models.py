@@ -40,10 +40,21 @@ def describe_reliability(model: Any) -> dict[str, Any]:
     return {} if reliability is None else {"held_out_rows": reliability.rows}
 
 
+def _describe_alpha(alpha: Any) -> dict[str, Any]:
+    import numpy as np
+
+    if not np.ndim(alpha):
+        return {"alpha": alpha}
+    spread = zip(
+        ("least", "median", "greatest"), np.quantile(alpha, [0, 0.5, 1]).tolist(), strict=True
+    )
+    return {"alpha": "one for each output"} | {f"{name}_alpha": value for name, value in spread}
+
+
 def describe_fit(model: Any) -> dict[str, Any]:
     result = model.result_
     has_classes = model._predictor.schema.classes is not None
-    summary = ({"classes": model.classes_} if has_classes else {}) | {"alpha": model.alpha_}
+    summary = ({"classes": model.classes_} if has_classes else {}) | _describe_alpha(model.alpha_)
     if hasattr(model, "best_score_"):
         chosen = {"penalty": model.penalty_, "scoring": model.scoring_, "score": model.best_score_}
         summary |= {f"cv_{name}": value for name, value in chosen.items()}

@@ -1,19 +1,52 @@
 """Carrying a fitted model over to new rows, whose classes, labels or tasks may be others."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dtrace._data import Dataset
+from dtrace._data import Dataset, as_dataset
+from dtrace._data.cells.preprocessing import as_trained
+from dtrace._data.inputs import is_sources
 from dtrace._data.targets.schema import Schema
-from dtrace._estimators.names import NOUNS, column_names, target_names
+from dtrace._estimators.names import NOUNS, check_features, column_names, target_names
+from dtrace._estimators.raw import encoded
 from dtrace._importer.labels import Labels
 from dtrace._importer.names import listed
 from dtrace._jobs.objective import ABSENT_INTERCEPT
 from dtrace._linalg import LowRank
 from dtrace._models.fit import Fit
 from dtrace._models.predictor import Predictor
+
+
+def read_as_trained(
+    model: Any, X: Any, y: Any, sample_weight: Any, task: Any, offset: Any
+) -> Dataset:
+    """The new rows, with the features, tasks and offsets that the model has."""
+    fit, names = model._edited_fit, getattr(model, "feature_names_in_", None)
+    if y is None and is_sources(X):  # With a y, a text model's list is of sentences.
+        X = as_dataset(X)
+    X, y, task, offset = encoded(model, X, y, task, offset, with_target=True)
+    dataset = as_trained(
+        model._preprocessing, X, y, sample_weight, task, offset=offset, with_target=True
+    )
+    check_features(model, dataset, model.n_features_in_, names)
+    for name, had, has in (
+        ("task", fit.predictor.schema.tasks is not None, dataset._has_tasks),
+        ("offset", fit.has_offsets, dataset._has_offsets),
+    ):
+        if had != has:
+            raise ValueError(
+                f"the model was fitted with {name}s, so refit needs them too: pass {name}="
+                if had
+                else f"the data has {name}s, but the model was fitted without them: fit anew"
+            )
+    model._warn_of_scale(dataset)
+    if names is not None and dataset.feature_names is None:
+        dataset = copy.copy(dataset)
+        dataset.feature_names = names
+    return dataset
 
 
 class Carrying:

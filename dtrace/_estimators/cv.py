@@ -170,14 +170,19 @@ class RegressionSearch(AlphaSearch):
 class LinearRegressionCV(Regressor, RegressionSearch):
     """`LinearRegression` with alpha chosen on held-out rows, as in `LogisticRegressionCV`.
 
-    Where `LinearRegression` reads the data once, this reads it twice, however many folds and
-    alphas there are. The default `scoring` is "neg_mean_squared_error". That, "r2",
-    "neg_root_mean_squared_error" and "neg_mean_absolute_error" run out of core.
+    Where `LinearRegression` reads the data once, this reads it twice for every ten folds,
+    however many alphas there are. The default `scoring` is "neg_mean_squared_error". That,
+    "r2", "neg_root_mean_squared_error" and "neg_mean_absolute_error" run out of core.
 
     Parameters
     ----------
     alpha_per_target : bool
-        With the penalty "l2" or "auto", choose an alpha for each output. `alpha_` is then a vector.
+        With the penalty "l2" or "auto", choose an alpha for each output. `alpha_` is then a vector,
+        and `scores_` are those of one alpha for all. With "l2" each output takes its best of
+        `alphas`, which by default begin at 1,000 times alpha_max. "auto" is ridge too: it spans all
+        alphas that matter, and pools the evidence of the outputs, so that one without signal gets
+        about its mean. There must be no tasks or missing targets, `scoring` must be one of those
+        four, and a square matrix of the features, or of the rows, must fit in memory.
     """
 
     _one_alpha = LinearRegression

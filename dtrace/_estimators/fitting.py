@@ -1,6 +1,5 @@
 """`fit` for one alpha, and the steps that paths and cross-validation share with it."""
 
-import copy
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -13,16 +12,17 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from dtrace._data import Dataset, as_dataset
-from dtrace._data.cells.preprocessing import as_trained, remembered
-from dtrace._data.inputs import is_sources
+from dtrace._data.cells.preprocessing import remembered
 from dtrace._estimators import parameters
 from dtrace._estimators.base import CHOSEN, LinearModel
-from dtrace._estimators.carrying import Carrying
-from dtrace._estimators.names import check_features, name_labels, with_label_sets
-from dtrace._estimators.raw import encoded, recipe_for_successor
+from dtrace._estimators.carrying import Carrying, read_as_trained
+from dtrace._estimators.names import name_labels, with_label_sets
+from dtrace._estimators.raw import recipe_for_successor
 from dtrace._formats.archive import PathOrUrl
 from dtrace._jobs.label_blocks import label_blocks
 from dtrace._jobs.monitor import Observer
+from dtrace._jobs.ridge.by_output import checked_alphas, fit_by_output
+from dtrace._jobs.ridge.least_squares import direct_start
 from dtrace._jobs.solving import certify, start_from
 from dtrace._jobs.training import Training
 from dtrace._linalg import dense
@@ -72,7 +72,7 @@ class Trainable(LinearModel):
         LogisticRegression, LinearRegression or PoissonRegression
             After a search, it also has that search's `penalty_` and `scale_`.
         """
-        dataset = self._read_as_trained(X, y, sample_weight, task, offset)
+        dataset = read_as_trained(self, X, y, sample_weight, task, offset)
         new, scale = self._successor().set_params(checkpoint=checkpoint), getattr(self, "scale_", 1)
         penalty = _registry.resolve(new.penalty)
         with new._training(dataset, None, None, None, [penalty]) as training:
@@ -95,33 +95,6 @@ class Trainable(LinearModel):
     @abstractmethod
     def _successor(self) -> "OneAlpha":
         """An estimator that is set to the penalty and alpha of this fitted one."""
-
-    def _read_as_trained(
-        self, X: Any, y: Any, sample_weight: Any, task: Any, offset: Any
-    ) -> Dataset:
-        fit, names = self._edited_fit, getattr(self, "feature_names_in_", None)
-        if y is None and is_sources(X):  # With a y, a text model's list is of sentences.
-            X = as_dataset(X)
-        X, y, task, offset = encoded(self, X, y, task, offset, with_target=True)
-        dataset = as_trained(
-            self._preprocessing, X, y, sample_weight, task, offset=offset, with_target=True
-        )
-        check_features(self, dataset, self.n_features_in_, names)
-        for name, had, has in (
-            ("task", fit.predictor.schema.tasks is not None, dataset._has_tasks),
-            ("offset", fit.has_offsets, dataset._has_offsets),
-        ):
-            if had != has:
-                raise ValueError(
-                    f"the model was fitted with {name}s, so refit needs them too: pass {name}="
-                    if had
-                    else f"the data has {name}s, but the model was fitted without them: fit anew"
-                )
-        self._warn_of_scale(dataset)
-        if names is not None and dataset.feature_names is None:
-            dataset = copy.copy(dataset)
-            dataset.feature_names = names
-        return dataset
 
     @property
     def common_coef_(self) -> np.ndarray:
@@ -196,7 +169,7 @@ class Trainable(LinearModel):
 
 
 class OneAlpha(Trainable):
-    alpha: float | None
+    alpha: Any
     alpha_ratio: float
     radius: float | None
     penalty: str | Penalty
@@ -242,6 +215,10 @@ class OneAlpha(Trainable):
         self, training: Training, penalty: Penalty, start: Fit | None, *, is_partial: bool = False
     ) -> Fit:
         """A start that `is_partial` knows nothing of some columns."""
+        if np.ndim(self.alpha):
+            by_output = checked_alphas(self.alpha, training, penalty)
+            training.begin({"job": "fit"})
+            return fit_by_output(training, penalty, by_output, stage="fit")
         if blocks := label_blocks(training, penalty, {"job": "fit"}):
             alpha = self.alpha or self.alpha_ratio * (blocks.alpha_max() or 1.0)
             return blocks.solve([alpha], start.predictor if start else None)[0]
@@ -253,7 +230,9 @@ class OneAlpha(Trainable):
         # that they took half as many sweeps again as from nothing.
         if is_partial and training.route(objective).name == "dual":
             start = None
-        point = start_from(start, objective) if start and self.radius is None else None
+        point = direct_start(training, objective, alpha)
+        if point is None and start and self.radius is None:
+            point = start_from(start, objective)
         alphas = [alpha if self.radius is None else 0.0]
         return certify(training, objective, alphas, alpha_max, stage="fit", start=point)[0]
 

@@ -34,6 +34,10 @@ def _alphas(values: Any) -> bool:
     return np.ndim(values) == 1 and len(values) > 0 and all(map(_POSITIVE[0], values))
 
 
+def _strength(value: Any) -> bool:
+    return _POSITIVE[0](value) or _alphas(value)
+
+
 def _class_weight(value: Any) -> bool:
     if isinstance(value, dict):
         return all(_number(weight) and weight >= 0 for weight in value.values())
@@ -53,7 +57,7 @@ _COUNT: Rule = (_count, "a whole number of at least 1")
 
 RULES: dict[str, Rule] = {
     "allow_singletons": _FLAG,
-    "alpha": _optional(_POSITIVE),
+    "alpha": _optional((_strength, "a positive number, one for each output,")),
     "alpha_per_target": _FLAG,
     "alpha_ratio": _POSITIVE,
     "alphas": _optional((_alphas, "a list of positive numbers")),

@@ -1,7 +1,9 @@
 """Least squares and Poisson regression, with one output, many outputs, or one task a row."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from dtrace._estimators.fitting import OneAlpha, Trainable
@@ -54,7 +56,7 @@ class OneAlphaRegression(OneAlpha):
 
     def __init__(
         self,
-        alpha: float | None = None,
+        alpha: float | Sequence[float] | np.ndarray | None = None,
         *,
         alpha_ratio: float = 0.01,
         penalty: str | Penalty = "trace",
@@ -100,6 +102,7 @@ class LinearRegression(Regressor, OneAlphaRegression):
 
     The parameters and attributes are those of `LogisticRegression`, less the ones about classes.
     For a vector y without tasks, `coef_` has the shape (n_features,) and `intercept_` is a float.
+    With `penalty="l2"`, `alpha` may be a vector, with a value for each output.
     """
 
 

@@ -23,6 +23,7 @@ from dtrace._estimators.grid_search import GridSearch
 from dtrace._estimators.held_out import HeldOut, enough_of
 from dtrace._estimators.names import check_features, check_targets
 from dtrace._estimators.outcome import Outcome
+from dtrace._estimators.per_target import PerTargetSearch, per_target_penalty
 from dtrace._estimators.scoring import Scoring
 from dtrace._estimators.splits import Latest, enough_listed, keeping_copies_together, make_folds
 from dtrace._jobs.training import Training
@@ -66,8 +67,6 @@ class AlphaSearch(Trainable):
         """
         if groups is not None and validation is not None:
             raise ValueError("groups is for folds, and validation takes the place of folds")
-        if getattr(self, "alpha_per_target", False):
-            raise NotImplementedError("alpha_per_target=True is not available yet")
         if isinstance(groups, str):
             X = as_dataset(X) if is_sources(X) else X
             X, groups = without_column(X, groups), column_values(X, groups)
@@ -77,6 +76,9 @@ class AlphaSearch(Trainable):
             self._require_free_hand()
         # Of all that "auto" tries, the trace norm is what any size of model allows.
         penalties = [Trace()] if is_auto else [_registry.resolve(each) for each in given or [None]]
+        if is_per_target := getattr(self, "alpha_per_target", False):
+            # It is ridge on every fold, whether or not it finds its own alphas.
+            penalties, is_auto = [per_target_penalty(self.penalty)], False
 
         with (
             self._training(X, y, sample_weight, task, penalties, offset) as training,
@@ -96,6 +98,8 @@ class AlphaSearch(Trainable):
             if is_auto:
                 rows = HeldOut(training, engine, held_out or training.dataset, folds)
                 outcome = AutoSearch(training, scoring, rows).run()
+            elif is_per_target:
+                outcome = PerTargetSearch(training, scoring, engine, folds).run()
             else:
                 outcome = GridSearch(training, given, scoring, engine, folds).run()
 

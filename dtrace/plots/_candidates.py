@@ -7,7 +7,7 @@ import numpy as np
 
 from dtrace.penalties import L2, CommonPlus, TracePlusRidge
 from dtrace.plots._page import counted, table
-from dtrace.plots._wording import shown, words
+from dtrace.plots._wording import shown, shown_alpha, words
 
 _RIDGE = "ridge"
 _MOST_RUNNERS_UP = 6
@@ -33,7 +33,7 @@ def verdict(model: Any) -> tuple[str, float]:
 def section(model: Any) -> str:
     results, name, best = model.cv_results_, model.scoring_, _best_rows(model)
     chosen = _title(model, model.penalty_)
-    lines = [[f"chosen: {chosen}", f"{model.alpha_:.3g}", shown(name, model.best_score_)]]
+    lines = [[f"chosen: {chosen}", shown_alpha(model.alpha_), shown(name, model.best_score_)]]
     for place, title in enumerate(each for each in best if each != chosen):
         if place < _MOST_RUNNERS_UP or title == _RIDGE:
             alpha, score = results["alpha"][best[title]], results["mean_test_score"][best[title]]
@@ -45,6 +45,9 @@ def section(model: Any) -> str:
         f"The best of {counted(len(results['alpha']), 'candidate')} on "
         f"{counted(model.n_splits_, 'split')}, so a little optimistic."
     ]
+    if np.ndim(model.alpha_):
+        shared = shown(name, np.max(results["mean_test_score"]))
+        notes.append(f"Each output has its own alpha. The best one for all scored {shared}.")
     if _RIDGE not in best:
         advice = "" if _is_auto(model) else ': penalty="auto" compares with it'
         notes.append(f"Ridge was not tried{advice}.")
@@ -52,7 +55,7 @@ def section(model: Any) -> str:
         notes.append("The difference from ridge is within the noise between the splits.")
     if _is_auto(model):
         notes.append(f"The chosen penalty is {model.penalty_!r}.")
-    elif len(model.alphas_) > 1 and model.alpha_ == model.alphas_[-1]:
+    elif len(model.alphas_) > 1 and np.median(model.alpha_) == model.alphas_[-1]:
         notes.append("The smallest alpha was chosen, so a smaller one may do better.")
     header = ["", "alpha", words(name)]
     return table("Held-out scores in the search", lines, " ".join(notes), header=header)

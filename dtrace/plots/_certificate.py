@@ -5,6 +5,7 @@ from typing import Any
 
 from dtrace.plots._convergence import ConvergenceDisplay
 from dtrace.plots._page import figure, table
+from dtrace.plots._wording import shown_alpha
 
 _HEURISTIC = "This penalty's oracle may miss the best atom, so the gap is no bound."
 # Fewer certificates make no curve.
@@ -36,7 +37,7 @@ def sections(model: Any) -> Iterator[str]:
         "objective": result.objective,
         "relative duality gap": f"{result.gap:.3g}",
         "certificate": result.certificate,
-        **({"alpha": model.alpha_} if radius is None else {"radius": radius}),
+        **({"alpha": shown_alpha(model.alpha_, 6)} if radius is None else {"radius": radius}),
         "alpha_max": model.alpha_max_,
         "rank": result.rank,
         "solver": result.solver,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -75,7 +76,11 @@ def alpha_axis(ax: Axes) -> None:
         ax.xaxis.set_minor_formatter(NullFormatter())
 
 
-def mark_alpha(ax: Axes, alpha: float) -> Artist:
+def mark_alpha(ax: Axes, alpha: Any) -> Artist:
+    if np.ndim(alpha):
+        middle = float(np.median(alpha))
+        ax.axvspan(np.min(alpha), np.max(alpha), color=GREY, alpha=0.1, lw=0)
+        return ax.axvline(middle, color=GREY, ls="--", lw=1, label=f"median alpha {middle:.3g}")
     return ax.axvline(alpha, color=GREY, ls="--", lw=1, label=f"chosen alpha {alpha:.3g}")
 
 

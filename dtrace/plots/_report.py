@@ -20,6 +20,7 @@ from dtrace.plots._page import chapter, counted, figure, page, paragraph, plural
 from dtrace.plots._path import PathDisplay
 from dtrace.plots._subspace import SubspaceDisplay
 from dtrace.plots._validation import ValidationCurveDisplay
+from dtrace.plots._wording import shown_alpha
 
 # These say nothing of the model, and an address or URL may hold credentials.
 _HIDDEN = ("client", "checkpoint", "verbose")
@@ -162,4 +163,6 @@ def _path(model: Any) -> PathDisplay | None:
 
 def _settings(model: Any) -> str:
     settings = {k: v for k, v in model.get_params(deep=False).items() if k not in _HIDDEN}
+    if np.ndim(settings.get("alpha", 0)):
+        settings["alpha"] = shown_alpha(settings["alpha"])
     return table("Settings", (settings | (model._preprocessing or {})).items())

@@ -2,6 +2,9 @@
 
 import math
 import re
+from typing import Any
+
+import numpy as np
 
 from dtrace._data.targets.schema import Schema
 from dtrace._models.targets import family_of
@@ -49,3 +52,11 @@ def deviance_metrics(schema: Schema) -> tuple[str, ...]:
 
 def is_loss(name: str) -> bool:
     return name.endswith(("loss", "error", "deviance"))
+
+
+def shown_alpha(alpha: Any, digits: int = 3) -> str:
+    """A number, or the range of one for each output."""
+    if not np.ndim(alpha):
+        return f"{alpha:.{digits}g}"
+    low, middle, high = np.quantile(alpha, [0, 0.5, 1])
+    return f"{low:.3g} to {high:.3g} by output, median {middle:.3g}"

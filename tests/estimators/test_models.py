@@ -172,7 +172,8 @@ def test_progress_is_plain_lines_off_a_terminal_and_silent_by_default(capsys):
     case.fit()
     assert capsys.readouterr() == ("", "")
     result = case.fit(verbose=True).result_
-    lines = capsys.readouterr().err.splitlines()
+    route, *lines = capsys.readouterr().err.splitlines()
+    assert route == f"route: {result.route}"
     assert len(lines) == len(result.history)
     assert lines[-1].startswith(f"passes {result.passes}  gap {result.gap:.2e}  rank {result.rank}")
 
