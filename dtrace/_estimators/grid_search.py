@@ -30,6 +30,8 @@ from dtrace.penalties import _registry
 
 # The share of the driver's memory that the paths of all folds may take, to share their passes.
 PATHS_SHARE = 1 / 8
+# The final fit has no neighbour to start from, and takes about this share of a split's time.
+REFIT_SHARE = 1 / 4
 #: A split's model, as the point that it is for the objective over all rows.
 Start = Callable[[Objective], Point | None]
 
@@ -69,10 +71,14 @@ class GridSearch:
         self._histograms: dict[tuple[int, int], Any] = {}
 
     def run(self) -> Outcome:
-        for number, (splits, batch) in enumerate(self._stages()):
-            if number and self._training.deadline.is_up():
+        training, stages = self._training, self._stages()
+        share = 1 / (len(stages) * (1 + REFIT_SHARE / self._n_splits))
+        for number, (splits, batch) in enumerate(stages):
+            if number and training.deadline.is_up():
                 break
+            training.show.done(number * share, then=(number + 1) * share)
             self._stage(splits, batch)
+        training.show.done(len(stages) * share, then=1.0)
         scores = self._scores[:, :, self._finished_splits]
         which, place = self._choose(scores)
         fit = self._refit(which, place)

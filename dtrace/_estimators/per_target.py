@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dtrace._data.targets.folds import Folds
+from dtrace._data.targets.folds import TRAIN, Folds, ListedFolds
 from dtrace._engine import Engine, driver_memory
 from dtrace._estimators.outcome import Outcome, Row
 from dtrace._estimators.paths import grid
@@ -72,13 +72,12 @@ class PerTargetSearch:
     def run(self) -> Outcome:
         training = self._training
         try:
-            alphas, places, table, summary = training.remember("alpha per target", self._search)
+            alphas, chosen, table, summary = training.remember("alpha per target", self._search)
         except Unresolved:
             raise ValueError(
                 "alpha_per_target=True cannot tell the rows of X apart: a few rows or features are "
                 "so large that rounding hides the others. Rescale them, or set standardize=True"
             ) from None
-        chosen = alphas[places]
         fit = fit_by_output(training, self._penalty, chosen, stage="refit", direct=self._direct)
         rows = [Row(self._given, *each) for each in zip(alphas.tolist(), table, strict=False)]
         return Outcome(
@@ -91,13 +90,14 @@ class PerTargetSearch:
             task_sums={},
             results=[],
             reliability=None,
-            warning=None if self._is_auto else self._beyond_the_grid(alphas, places, fit.alpha_max),
+            warning=None if self._is_auto else self._beyond_the_grid(alphas, chosen, fit.alpha_max),
         )
 
     def _search(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        """The alphas, each output's place among them, the scores, and the path's outline.
+        """The alphas that were tried, each output's own, the scores, and the path's outline.
 
-        The scores are by split, for each alpha, the baseline, and last the outputs' own alphas.
+        The scores are by split: for each alpha, for the baseline, and last for each output at the
+        tried alpha that is nearest to its choice.
         """
         training, direct = self._training, self._direct
         values = direct.decomposition(None, self._penalty).values
@@ -105,13 +105,17 @@ class PerTargetSearch:
         count = self._folds.count if self._folds else 1
         size = 16 * count * len(alphas) * training.plan.schema.width
         kept = list(self._errors(alphas)) if size < ERRORS_SHARE * driver_memory() else None
-        if self._is_auto:
-            places = self._by_evidence(kept or self._errors(alphas), alphas, values)
+        if self._is_auto and not training.parameters["one_standard_error"]:
+            logs = self._by_evidence(kept or self._errors(alphas), alphas, values)
+            places = np.abs(np.log(alphas)[:, None] - logs).argmin(axis=0)
+            # The same prior on W is a weaker penalty on the mean loss of more rows.
+            chosen = np.array(_short(np.exp(logs) * self._trained_share()))
         else:
             places = self._by_score(kept or self._errors(alphas), count)
+            chosen = np.array(alphas)[places]
         table = [self._formula(_with_chosen(sums, places)) for sums in kept or self._errors(alphas)]
         summary = direct.models(0 if self._folds else None, self._penalty, alphas).outline()
-        return np.array(alphas), places, np.transpose(table), summary
+        return np.array(alphas), chosen, np.transpose(table), summary
 
     def _errors(self, alphas: Sequence[float]) -> Iterable[metrics.Sums]:
         path = self._penalty, alphas
@@ -143,8 +147,7 @@ class PerTargetSearch:
     def _by_evidence(
         self, errors: Iterable[metrics.Sums], alphas: Sequence[float], values: np.ndarray
     ) -> np.ndarray:
-        if self._training.parameters["one_standard_error"]:
-            return self._by_score(errors, self._folds.count if self._folds else 1)
+        """The logarithm of each output's alpha, which may lie between those that were tried."""
         total: Any = 0.0
         tested = 0
         for sums in errors:
@@ -153,14 +156,21 @@ class PerTargetSearch:
         if self._folds:  # A row that is tested again says little that is new.
             tested = min(tested, int(self._training.plan.survey.rows.sum()))
         freedom = (values / (values + np.array(alphas)[:, None])).sum(axis=1)
-        return _shrunk_choices(total ** (2 if self._absolute else 1), tested, freedom)
+        expected = _posterior_means(total ** (2 if self._absolute else 1), tested, freedom)
+        return np.interp(expected, freedom, np.log(alphas))
 
-    def _beyond_the_grid(self, alphas: np.ndarray, places: np.ndarray, top: float) -> str | None:
+    def _trained_share(self) -> float:
+        """The share of the rows that a split trains on."""
+        if isinstance(folds := self._folds, ListedFolds):
+            return float(np.mean(folds.table == TRAIN))
+        return 1.0 if folds is None else 1 - 1 / folds.count
+
+    def _beyond_the_grid(self, alphas: np.ndarray, chosen: np.ndarray, top: float) -> str | None:
         ends = [(len(alphas) - 1, "smallest")] + [(0, "largest")] * int(alphas[0] < 10 * top)
         for place, end in ends if len(alphas) > 1 else ():
-            if (count := np.count_nonzero(places == place)) > MANY_OUTPUTS * len(places):
+            if (count := np.count_nonzero(chosen == alphas[place])) > MANY_OUTPUTS * len(chosen):
                 return (
-                    f"For {count:,} of {len(places):,} outputs the best alpha is the {end} that "
+                    f"For {count:,} of {len(chosen):,} outputs the best alpha is the {end} that "
                     f"was tried, {alphas[place]:.3g}, so a better one may lie beyond it. Widen the "
                     'grid, or use penalty="auto", whose search has no fixed end.'
                 )
@@ -175,16 +185,19 @@ def _spanning(values: np.ndarray) -> list[float]:
     within = np.geomspace(high, low, 1 + round(np.log(high / low) / np.log(STEP)))
     # Each eigenvalue matters to the alphas near it, and a gap between them to none.
     is_near = np.abs(np.log(within[:, None] / values)).min(axis=1) < np.log(STRONGER[1] * STEP)
-    alphas = [*(high * np.array(STRONGER)), *within[is_near], *(low * np.array(WEAKER))]
+    return _short([*(high * np.array(STRONGER)), *within[is_near], *(low * np.array(WEAKER))])
+
+
+def _short(alphas: Iterable[float]) -> list[float]:
+    """To three digits, so that they can be read, and typed again."""
     return [float(f"{alpha:.3g}") for alpha in alphas]
 
 
-def _shrunk_choices(errors: np.ndarray, n_rows: int, freedom: np.ndarray) -> np.ndarray:
-    """Each output's alpha, by empirical Bayes, from squared errors by alpha and output.
+def _posterior_means(errors: np.ndarray, n_rows: int, freedom: np.ndarray) -> np.ndarray:
+    """Each output's degrees of `freedom`, by empirical Bayes, from squared errors by alpha.
 
     An output's own best alpha is noisy, above all if it has no signal. So its errors only weigh the
-    alphas, against a prior that is fitted to all outputs. It gets the alpha whose degrees of
-    `freedom` are nearest to its posterior mean. The last row of `errors` is the baseline's.
+    alphas, against a prior that is fitted to all outputs. The last of `errors` is the baseline's.
     """
     logs = np.log(errors[:-1] + RESOLUTION * errors[-1] + np.finfo(float).tiny)
     # Half the Gaussian log likelihood, since folds count each pair of rows twice.
@@ -193,8 +206,7 @@ def _shrunk_choices(errors: np.ndarray, n_rows: int, freedom: np.ndarray) -> np.
     for _ in range(PRIOR_ROUNDS):
         # One made-up output keeps a few real ones from being their own prior.
         prior = prior * (likelihood @ (1 / (prior @ likelihood))) + 1 / len(prior)
-    expected = (prior * freedom) @ likelihood / (prior @ likelihood)
-    return np.abs(freedom[:, None] - expected).argmin(axis=0)
+    return (prior * freedom) @ likelihood / (prior @ likelihood)
 
 
 def _with_chosen(sums: metrics.Sums, places: np.ndarray) -> metrics.Sums:

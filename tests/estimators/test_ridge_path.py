@@ -100,3 +100,17 @@ def test_a_feature_in_a_huge_unit_does_not_hide_the_others(n):
     rest = "neg_mean_squared_error", 1.0, False, True
     expected = [[reference(X, Y, np.ones(n), *s, a, *rest) for s in splits] for a in ALPHAS]
     np.testing.assert_allclose(model.scores_, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("d", "cv"), [(6, 3), (40, 3), (6, 12)])
+@pytest.mark.parametrize("by_output", [False, True])
+def test_offsets_count_as_they_do_when_iterating(d, cv, by_output):
+    X, Y = problem(30, d, 3)
+    offset = np.random.default_rng(1).normal(size=Y.shape if by_output else len(Y))
+    settings = {"penalty": "l2", "cv": cv, "scoring": "r2", "tol": 1e-9}
+    direct, iterated = (
+        dtrace.LinearRegressionCV(ALPHAS, solver=solver, **settings).fit(X, Y, offset=offset)
+        for solver in ("auto", "reweighted-lbfgs")
+    )
+    for name in ("scores_", "baseline_score_", "coef_", "intercept_"):
+        np.testing.assert_allclose(getattr(direct, name), getattr(iterated, name), rtol=1e-5)
