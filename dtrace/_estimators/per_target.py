@@ -84,7 +84,7 @@ class PerTargetSearch:
             fit=fit,
             rows=rows,
             path=rows,
-            chosen=Row(self._given, chosen, table[-1]),
+            chosen=Row(self._given, chosen, table[-1]),  # type: ignore[arg-type]
             summary=summary,
             baseline=float(table[-2].mean()),
             task_sums={},
