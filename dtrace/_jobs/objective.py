@@ -15,6 +15,7 @@ from dtrace._solvers import Problem
 from dtrace.penalties import Penalty
 from dtrace.penalties._capabilities import Capabilities
 from dtrace.penalties._common import CommonPlus
+from dtrace.penalties._free import leaving_free
 from dtrace.penalties._inspection import capabilities_of
 from dtrace.penalties._weighted import unweighted
 
@@ -64,8 +65,8 @@ class Objective:
 
     def point_of(self, W: Matrix, b: np.ndarray) -> Point | None:
         """A model of the features as stored, as a point to start from, if the penalty allows."""
-        can = capabilities_of(placed(self.penalty, self.plan))
-        if not can.value:
+        can = self._capabilities
+        if can.root or not can.value:
             return None
         point = self.with_intercept(self.risk.frame.from_raw(W, b))
         W = point.W if can.factors else dense(point.W)
@@ -83,9 +84,13 @@ class Objective:
         return Predictor(self.plan.schema, *self.risk.frame.to_raw(W, point.b))
 
     def summands(self, point: Point) -> dict[str, np.ndarray]:
-        split = capabilities_of(self.penalty).summands
-        summands = split.named(point.W, point.parts) if split else {}
-        return {name: self.risk.frame.unscale(summand) for name, summand in summands.items()}
+        """Free features count among the sparse ones."""
+        if (split := self._capabilities.summands) is None:
+            return {}
+        frame, W = self.risk.frame, self._capabilities.penalised(dense(point.W))
+        summands = split.named(W, point.parts)
+        summands["sparse"] = summands["sparse"] + (dense(frame.completed(point.W)) - W)
+        return {name: frame.unscale(summand) for name, summand in summands.items()}
 
     @contextmanager
     def explaining_overflow(self) -> Iterator[None]:
@@ -98,9 +103,10 @@ class Objective:
     @cached_property
     def _capabilities(self) -> Capabilities:
         capabilities = capabilities_of(placed(self.penalty, self.plan))
+        if isinstance(self.risk, EmpiricalRisk):
+            return leaving_free(capabilities, self.risk.free_columns.features)
         if capabilities.given_covariance is None:
             return capabilities
-        assert isinstance(self.risk, GramRisk)
         return capabilities.given_covariance((self.risk.unweighted or self.risk).matrix)
 
     def _gradient_scale(self, alphas: Sequence[float]) -> float:

@@ -6,7 +6,18 @@ from dtrace._linalg.covariance import (
     FactorCovariance,
     SpectralCovariance,
 )
-from dtrace._linalg.matrices import LowRank, Matrix, as_low_rank, dense, gram, inner, rank, svd
+from dtrace._linalg.matrices import (
+    LowRank,
+    Matrix,
+    as_low_rank,
+    dense,
+    gram,
+    inner,
+    premultiplied,
+    rank,
+    svd,
+    with_rows,
+)
 from dtrace._linalg.spectral import Operator, lanczos_pair, leading_pairs, spectral_norm
 
 __all__ = [
@@ -23,7 +34,9 @@ __all__ = [
     "inner",
     "lanczos_pair",
     "leading_pairs",
+    "premultiplied",
     "rank",
     "spectral_norm",
     "svd",
+    "with_rows",
 ]

@@ -7,7 +7,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dtrace._linalg.matrices import with_rows
+
 Map = Callable[[np.ndarray], np.ndarray]
+# An estimate of a correlation matrix says nothing of smaller eigenvalues.
+LEAST_EIGENVALUE = 1e-6
 
 
 class Covariance(Protocol):
@@ -31,6 +35,21 @@ class Covariance(Protocol):
 
     def solve(self, block: np.ndarray, scales: np.ndarray, shift: float) -> np.ndarray:
         return self.inverse(scales, shift)(block)
+
+    def given(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray, "Covariance"]:
+        """An invertible T that whitens some features, S = T'C[known], and the rest's covariance.
+
+        That is C - S'S, once the known features are regressed out.
+        """
+        rows = self.rows(known).astype(float)
+        T, inverse = _whitening(rows[:, known])
+        S = T.T @ rows
+        rest = self._less(known, T, S)
+        S[:, known] = inverse
+        return T, S, rest
+
+    def _less(self, known: np.ndarray, T: np.ndarray, S: np.ndarray) -> "Covariance":
+        return self
 
 
 @dataclass(frozen=True)
@@ -127,6 +146,19 @@ class SpectralCovariance(Covariance):
         inside -= outside
         return lambda block: vectors @ (inside * (vectors.T @ block)) + outside * block
 
+    def _less(self, known: np.ndarray, T: np.ndarray, S: np.ndarray) -> Covariance:
+        if (key := known.tobytes()) in self._twins:
+            return self._twins[key]
+        if self.complete:
+            rest = SpectralCovariance.of(
+                with_rows(with_rows(self._matrix - S.T @ S, known).T, known)
+            )
+        else:
+            loadings = _loadings_less(self.vectors * np.sqrt(self.values - self.floor), known, T)
+            vectors, roots, _ = np.linalg.svd(loadings, full_matrices=False)
+            rest = SpectralCovariance(vectors, roots**2 + self.floor, self.floor)
+        return self._twins.setdefault(key, rest)
+
 
 @dataclass(frozen=True)
 class FactorCovariance(Covariance):
@@ -191,6 +223,25 @@ class FactorCovariance(Covariance):
             return solved
 
         return apply
+
+    def _less(self, known: np.ndarray, T: np.ndarray, S: np.ndarray) -> Covariance:
+        return FactorCovariance(self.unique, _loadings_less(self.loadings, known, T))
+
+
+def _whitening(C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """T with T'C T = I, and its inverse, with the correlations' eigenvalues raised to a floor."""
+    sizes = np.sqrt(np.abs(C.diagonal()))
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    values, vectors = np.linalg.eigh(C / np.outer(sizes, sizes))
+    # Of all such T, this one mixes the features least.
+    roots = np.sqrt(np.maximum(values, LEAST_EIGENVALUE))
+    return (vectors / roots) @ vectors.T / sizes[:, None], (vectors * roots) @ vectors.T * sizes
+
+
+def _loadings_less(L: np.ndarray, known: np.ndarray, T: np.ndarray) -> np.ndarray:
+    explained = T.T @ L[known]
+    values, vectors = np.linalg.eigh(np.eye(L.shape[1]) - explained.T @ explained)
+    return with_rows(L, known) @ (vectors * np.sqrt(np.maximum(values, 0)))
 
 
 def _reciprocals(values: np.ndarray, scales: np.ndarray, shift: float) -> np.ndarray:

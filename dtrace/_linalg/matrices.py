@@ -49,6 +49,25 @@ def inner(G: np.ndarray, W: Matrix) -> float:
     return float(np.einsum("ij,ij->", G, W))
 
 
+def premultiplied(A: np.ndarray, W: Matrix) -> np.ndarray:
+    """A W."""
+    return (A @ W.left) @ W.right.T if isinstance(W, LowRank) else A @ W
+
+
+def with_rows(W: Matrix, rows: np.ndarray, values: np.ndarray | None = None) -> Any:
+    """A copy with these rows replaced, by default with zeros. Factors gain a column for each."""
+    if not isinstance(W, LowRank):
+        W = W.copy(order="K")
+        W[rows] = 0 if values is None else values
+        return W
+    left = with_rows(W.left, rows)
+    if values is None:
+        return LowRank(left, W.right)
+    selector = np.zeros((len(left), len(rows)), left.dtype)
+    selector[rows, np.arange(len(rows))] = 1
+    return LowRank(np.hstack([left, selector]), np.hstack([W.right, values.T], dtype=left.dtype))
+
+
 def gram(A: np.ndarray) -> np.ndarray:
     """A'A in float64. A narrower A is widened a few rows at a time."""
     if A.dtype == np.float64:

@@ -59,7 +59,13 @@ class Evaluation:
 
         A quadratic loss, which reports no `squares`, needs no such cap, and its b has y's unit.
         """
-        return self.curvature + np.abs(self.g) * (self.loss_sums.squares > 0) + 1e-14
+        g = self.g[: len(self.curvature)]
+        return self.curvature + np.abs(g) * (self.loss_sums.squares > 0) + 1e-14
+
+    @property
+    def intercept_curvature(self) -> np.ndarray:
+        """`safe_curvature` for each entry of b, which free features lengthen by K each."""
+        return np.resize(self.safe_curvature, len(self.g))
 
 
 @dataclass(frozen=True)

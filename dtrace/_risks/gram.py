@@ -11,11 +11,11 @@ import scipy.sparse
 
 from dtrace._data.targets.folds import TRAIN
 from dtrace._data.targets.schema import Examples
-from dtrace._linalg import Covariance, LowRank, SpectralCovariance, dense, inner
+from dtrace._linalg import Covariance, LowRank, SpectralCovariance, dense, inner, with_rows
 from dtrace._losses import LossSums
 from dtrace._risks.base import Evaluation, FactorGradient, Point, QuadraticRisk
 from dtrace._risks.curvature.hessian import Hessian
-from dtrace._risks.frame import Columns, Frame
+from dtrace._risks.frame import COLLINEAR, Columns, Frame, Regressed
 from dtrace._risks.passes.blocks import Block
 from dtrace._risks.statistics.origin import OUTWEIGHS, origin_of, shifted
 
@@ -198,7 +198,7 @@ class GramRisk(QuadraticRisk):
         scale = self.columns.spread if standardize else None
         if not fit_intercept:
             gram = gram.about(np.zeros_like(gram.x0), np.zeros_like(gram.y0))
-        self.frame = Frame(gram.x0, scale).reweighted(factors)
+        self.frame, free = Frame(gram.x0, scale).reweighted(factors, self.columns)
         self.shape = gram.xy.shape[0], gram.xy.shape[1]
         self.matrix = self.frame.unscale(self.frame.unscale(gram.xx).T) / gram.weight
         self._cross = self.frame.unscale(gram.xy) / gram.weight
@@ -209,6 +209,21 @@ class GramRisk(QuadraticRisk):
         self.magnitudes = self._offsets * np.sqrt(self._variance) + self._deviations * np.sqrt(
             self._variance + gram.y0 @ gram.y0
         )
+        self._whole_matrix, self._unexplained = self.matrix, self._variance
+        if len(free):
+            self._eliminate(free)
+
+    def _eliminate(self, free: np.ndarray) -> None:
+        """Minimise over the free rows of W, which leaves the Schur complement."""
+        # The frame gives all free features one variance, so their units do not decide the rank.
+        values, vectors = np.linalg.eigh(self.matrix[np.ix_(free, free)])
+        kept = values > COLLINEAR * values[-1]
+        T = vectors[:, kept] / np.sqrt(values[kept])
+        S, explained = with_rows(self.matrix[:, free] @ T, free), T.T @ self._cross[free]
+        self.frame = Regressed(**vars(self.frame), free=free, at_zero=T @ explained, slopes=T @ S.T)
+        self.matrix = with_rows(with_rows(self.matrix - S @ S.T, free).T, free)
+        self._cross = with_rows(self._cross - S @ explained, free)
+        self._unexplained = max(self._variance - inner(explained, explained), 0)
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -221,7 +236,7 @@ class GramRisk(QuadraticRisk):
         return -self._cross
 
     def null_curvature(self, D: np.ndarray) -> float:
-        return inner(D, self.matrix @ D)
+        return inner(D, self._whole_matrix @ D)
 
     def evaluate(self, point: Point) -> Evaluation:
         W = point.W
@@ -230,14 +245,14 @@ class GramRisk(QuadraticRisk):
         else:
             G = self.matrix @ dense(W) - self._cross
         alignment = inner(G, W)
-        value = max(self._variance + alignment - inner(self._cross, W), 0) / 2
+        value = max(self._unexplained + alignment - inner(self._cross, W), 0) / 2
         ones = np.ones(self.shape[1])
         return Evaluation(value, G, 0 * ones, alignment, ones, LossSums(value, 0.0, value, 0.0))
 
     def evaluate_factors(self, A: np.ndarray, B: np.ndarray, b: np.ndarray) -> FactorGradient:
         CA, cross = self.matrix @ A, self._cross @ B
         left, right = CA @ (B.T @ B) - cross, B @ (A.T @ CA) - self._cross.T @ A
-        value = (self._variance + inner(left - cross, A)) / 2
+        value = (self._unexplained + inner(left - cross, A)) / 2
         return FactorGradient(value, left, right, np.zeros_like(b))
 
     @cached_property
@@ -262,7 +277,7 @@ class GramRisk(QuadraticRisk):
         good to epsilon a^2, and a feature's gradient to epsilon a times its deviation. The
         intercept can match the features' offsets only to their own rounding.
         """
-        W = np.abs(dense(point.W))
+        W = np.abs(dense(self.frame.completed(point.W)))
         a = np.sqrt(self._variance) + np.linalg.norm(self._deviations @ W)
         unmatched = self.epsilon * np.linalg.norm(self._offsets @ W)
         return float(self.epsilon * a * (a + self._deviations.max() * size) + unmatched**2)

@@ -18,6 +18,7 @@ from dtrace._risks.dual import shard
 from dtrace._risks.dual.duals import Duals
 from dtrace._risks.empirical import VAST_OFFSET, EmpiricalRisk
 from dtrace._risks.frame import Columns, Frame
+from dtrace._risks.free.rows import FreeColumns
 from dtrace._risks.gram import Gram, GramRisk, Grams, splits_with, sum_grams
 from dtrace._risks.passes.blocks import Block
 from dtrace._risks.passes.measured import MeasuredEncoding, tap_row_moments
@@ -235,7 +236,7 @@ class RiskSource:
         single = single and _within_single(columns.sizes) and offset_size < VAST_OFFSET
 
         def build(factors: np.ndarray | None) -> EmpiricalRisk:
-            frame = plain.reweighted(factors)
+            frame, free = plain.reweighted(factors, columns)
             risk = EmpiricalRisk(
                 self.loss,
                 replace(sweep, journal=self.journal),
@@ -252,6 +253,7 @@ class RiskSource:
                     np.float32 if single else np.float64,
                 ),
             )
+            risk.free_columns = FreeColumns.of_sample(free, pool.X, self.fit_intercept)
             risk.row_columns, risk.room = row_columns, min(THIN_BYTES, self.sample_memory)
             scaled = variance / (1 if frame.scale is None else frame.scale**2)
             if self.by_task and tasks.are_even(scaled):

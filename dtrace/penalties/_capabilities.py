@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtrace._linalg import LowRank, Matrix
+from dtrace._linalg import LowRank, Matrix, with_rows
 from dtrace.penalties._blocks import Blocks, Entries
 from dtrace.penalties._design_root import DesignRoot
 from dtrace.penalties._spectral import Spectral
@@ -41,6 +42,13 @@ class Elastic:
     ridge: float
 
 
+class FreeRows(NamedTuple):
+    """Omega is `penalty` of W with zeros in these `rows`."""
+
+    rows: np.ndarray
+    penalty: "Capabilities"
+
+
 @dataclass(frozen=True, kw_only=True)
 class Capabilities:
     """A convex penalty with Omega >= 0 and Omega(0) = 0. What it cannot do is None.
@@ -73,6 +81,8 @@ class Capabilities:
     #: them, once that is known.
     given_covariance: Callable[[np.ndarray], "Capabilities"] | None = None
     root: DesignRoot | None = None
+    #: With free rows, only `dual_bound`, `value`, `prox` and `blocks` allow for them.
+    free: FreeRows | None = None
 
     @property
     def gauge(self) -> bool:
@@ -84,6 +94,10 @@ class Capabilities:
         if self.spectral and self.spectral.slope == np.inf:
             return self.spectral.curvature
         return self.elastic.ridge if self.elastic else 0.0
+
+    def penalised(self, W: Matrix) -> Any:
+        """W with zeros in any free rows."""
+        return with_rows(W, self.free.rows) if self.free else W
 
     @property
     def entrywise(self) -> bool:

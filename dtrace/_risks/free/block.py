@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dtrace._linalg import LowRank, inner
+from dtrace._linalg import LowRank, inner, with_rows
 from dtrace._risks.base import Dual, Evaluation, Point
 from dtrace._risks.frame import Columns
 from dtrace._risks.free.newton import ThinSweep, balanced, minimise
@@ -27,25 +27,24 @@ class FreeBlock:
 
     def __init__(self, risk: Any, columns: FreeColumns) -> None:
         self._risk, self.columns, self._sweep = risk, columns, without_journal(risk.sweep)
+        self._last: tuple[Evaluation, Dual] | None = None
 
     def best(self, b: np.ndarray) -> Coefficients:
         """The best model with no other coefficients, on the stored features. It starts from b."""
-        risk, columns, (d, K) = self._risk, self.columns, self._risk.shape
+        risk, columns, zeros = self._risk, self.columns, LowRank.zeros(self._risk.shape)
         features, first = columns.features, int(columns.intercept)
         about = Columns(
             risk.columns.mean[features] - columns.centre, risk.columns.variance[features]
         )
         sizes = np.append(np.ones(first), about.sizes)
-        V, value = minimise(self._thin((LowRank.zeros((d, K)), b)), sizes)
+        V, value = minimise(self._thin((zeros, b)), sizes)
         if len(features) and risk.loss.bounded and value < SEPARATED * self._least_loss:
             raise ValueError(
                 "the features whose factor is 0 separate the classes, so no model is best and the "
                 "others can add nothing; give them a small positive factor"
             )
-        selector = np.zeros((d, len(features)))
-        selector[features, np.arange(len(features))] = 1
         W = risk.without_shift(V[first:])
-        return LowRank(selector, W.T), b + V[:first].sum(axis=0) - columns.centre @ W
+        return with_rows(zeros, features, W), b + V[:first].sum(axis=0) - columns.centre @ W
 
     def dual(self, point: Point, found: Evaluation, allowed: float) -> Dual:
         """The point's own means, tilted. What is left of Z'R should cost less than `allowed`.
@@ -53,6 +52,8 @@ class FreeBlock:
         By the chi-squared bound on a row's divergence, shrinking and tilting together cost at most
         twice what each would alone.
         """
+        if self._last and self._last[0] is found:  # The next alpha starts where one has ended.
+            return self._last[1]
         risk, reach = self._risk, REACH * np.sqrt(found.value)
         recipe, model = balanced(self._thin(risk.raw(point)), allowed / (reach or 1))
         sums = self._sweep(partial(Recipe.sum_dual, recipe), "gradient")
@@ -61,7 +62,8 @@ class FreeBlock:
         G[self.columns.features] = 0
         loss_sums = found.loss_sums._replace(quadratic=2 * found.loss_sums.quadratic)
         cost = 2 * distance + reach * model.norm(left)
-        return Dual(G, cost=cost, moved=(inner(G, point.W), loss_sums))
+        self._last = found, Dual(G, cost=cost, moved=(inner(G, point.W), loss_sums))
+        return self._last[1]
 
     @property
     def _least_loss(self) -> float:

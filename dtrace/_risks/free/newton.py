@@ -15,11 +15,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dtrace._losses.base import ratio
+from dtrace._risks.frame import COLLINEAR
 from dtrace._risks.free.rows import Change, Recipe, ThinRows
 from dtrace._risks.passes.sweeps import Sweep, add
 
-# Columns are collinear if what tells them apart is below the root of this share of their size.
-COLLINEAR = 1e-12
 # The null model is found once a step promises this share of the loss, or mere rounding.
 ACCURACY, ROUNDING = 1e-12, 1e-16
 # Limits that only rounding meets, on steps, on their halvings or doublings, and on tilts.

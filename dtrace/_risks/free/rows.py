@@ -27,6 +27,14 @@ class FreeColumns:
     centre: np.ndarray
     intercept: bool
 
+    @classmethod
+    def of_sample(cls, features: np.ndarray, X: Any, intercept: bool) -> "FreeColumns":
+        """About a median, an outlier cannot make its feature look collinear with the intercept."""
+        if not (intercept and len(features) and X.shape[0]):
+            return cls(features, np.zeros(len(features)), intercept)
+        Z = X[:, features].toarray() if scipy.sparse.issparse(X) else X[:, features]
+        return cls(features, np.median(Z.astype(float), axis=0), intercept)
+
     @property
     def count(self) -> int:
         return len(self.features) + self.intercept

@@ -10,6 +10,8 @@ sweep to a centre.
 The intercept has a centre too, which makes this the method of multipliers for it.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dtrace._linalg import LowRank, dense
@@ -86,7 +88,8 @@ class Iterate:
 
         # What the centres and the means would each leave of the gap, were the penalty a ridge.
         penalty = self.problem.alpha * omega
-        pull = penalty / _dot(self._W, self._W) if omega > 0 else 0.0
+        penalised = self.problem.penalty.penalised(self._W)
+        pull = penalty / _dot(penalised, penalised) if omega > 0 else 0.0
         slopes = _dot(self._lag, self._lag) / self._tau**2 + self._duals.offsets @ self._g**2
         centre_error = slopes / 2 / (self._ridge or pull or 1 / self._tau)
         objective = penalty + max(swept.value + _dot(self._G, self._W), np.finfo(float).tiny)
@@ -126,8 +129,7 @@ class Iterate:
     def point(self) -> Point:
         """The last sweep's, with its penalty exact."""
         problem = self.problem
-        V = np.multiply(self._G, -self._tau, dtype=float)
-        V += self._centre
+        V = self._descended(float)
         if problem.penalty.smooth_spectral:  # Or its rounding would add one to the rank.
             V = problem.risk.without_shift(V)
         W, omega = declared(problem.penalty.prox)(V, problem.alpha * self._tau)
@@ -164,10 +166,17 @@ class Iterate:
         return np.add(self._lag, self._centre, out=self._lag)
 
     def _prox(self) -> tuple[np.ndarray, float]:
-        V = self._G * -float(self._tau)
-        V += self._centre
+        V = self._descended(self._G.dtype)
         W, omega = declared(self.problem.penalty.prox)(V, float(self.problem.alpha * self._tau))
         return np.ascontiguousarray(dense(W), V.dtype), omega
+
+    def _descended(self, dtype: Any) -> np.ndarray:
+        """C - tau G. Free rows have no ridge to shorten that step, so theirs is the sweep's."""
+        V = np.multiply(self._G, -float(self._tau), dtype=dtype)
+        if free := self.problem.penalty.free:
+            V[free.rows] *= self._step / self._tau
+        V += self._centre
+        return V
 
     def _intercept(self) -> np.ndarray:
         return self._b_centre - self._step * self._bias * self._g
