@@ -119,7 +119,7 @@ def _rivals(results: Results) -> Iterator[tuple[str, Run, str, Run]]:
     for name in PROBED:
         tool = "PyTorch: eight AdamW fits and a refit"
         yield name, results[name]["auto"], tool, results[name]["AdamW"]
-    tool = "`RidgeCV(alpha_per_target=True)`"
+    tool = "`RidgeCV`: the best of 13 alphas for each output"
     yield "outputs", results["outputs"]["auto"], tool, results["outputs"]["RidgeCV"]
 
 

@@ -42,6 +42,7 @@ RECIPES = {
         *(f"mulan/data/multi-label/scene/scene-{part}.arff" for part in ("train", "test")),
     ),
     "school": (tables.school, "MALSAR/data/school.mat"),
+    "yahoo_arts": (tables.arts, "mldr.datasets/additional-data/yahoo_arts.rda"),
 }
 
 

@@ -25,6 +25,14 @@ def scene(*files: Path) -> Arrays:
     return {"X": X, "Y": Y.astype(np.int8), "is_test": is_test}
 
 
+def arts(file: Path) -> Arrays:
+    """The table has the counts, then the labels, then two columns that summarise those."""
+    table = _from_r(file)["yahoo_arts"]["dataset"].iloc[:, :-2]
+    columns = [scipy.sparse.csr_array(np.float32([table[name]])) for name in table]
+    Y = scipy.sparse.vstack(columns[-ARTS_LABELS:]).toarray().T
+    return sparse(scipy.sparse.vstack(columns[:-ARTS_LABELS]).T) | {"Y": Y.astype(np.int8)}
+
+
 def chembl(file: Path) -> Arrays:
     """Assays that have no measurement are dropped."""
     import pandas
