@@ -94,7 +94,7 @@ class GridSearch:
             path=path,
             chosen=path[place],
             summary=self._summaries[which],
-            baseline=float(np.mean(self._baselines[self._finished_splits])),
+            baselines=self._baselines[self._finished_splits],
             task_sums=reduce(metrics.add, (each[place] for each in self._task_sums[which]), {}),
             results=self._results,
             reliability=self._histograms.get((which, place)),

@@ -25,7 +25,7 @@ class Row:
 class Outcome:
     """`path` is the rows of the chosen penalty, largest alpha first, and `summary` outlines them.
 
-    `baseline` is the score of a model that ignores the features. `results` are those of the fits,
+    `baselines` score a model that ignores the features, by split. `results` are those of the fits,
     besides the final `fit`, that the user should be warned of if they fell short.
     `reliability` is `reliability.pooled` over the splits, for the chosen candidate's models.
     """
@@ -35,7 +35,7 @@ class Outcome:
     path: list[Row]
     chosen: Row
     summary: dict[str, Any]
-    baseline: float
+    baselines: np.ndarray
     task_sums: metrics.Sums
     results: list[Result]
     reliability: dict[str, Any] | None

@@ -86,7 +86,7 @@ class PerTargetSearch:
             path=rows,
             chosen=Row(self._given, chosen, table[-1]),  # type: ignore[arg-type]
             summary=summary,
-            baseline=float(table[-2].mean()),
+            baselines=table[-2],
             task_sums={},
             results=[],
             reliability=None,

@@ -69,6 +69,9 @@ class Scoring:
         """The passes over the data that one call takes."""
         return 2 if self._ranks_rows else 1
 
+    def for_schema(self, schema: Schema) -> "Scoring":
+        return Scoring(self.name, schema, self._as_model)
+
     def describe(self) -> str:
         """Text that tells scorers apart, and is the same in any process."""
         return self.name if self.is_named else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(self.name))

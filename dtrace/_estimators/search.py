@@ -16,7 +16,9 @@ from dtrace._data.cells.preprocessing import as_trained, remembered
 from dtrace._data.inputs import is_sources
 from dtrace._data.targets.folds import Folds, ListedFolds, StratifiedFolds
 from dtrace._engine import Engine
-from dtrace._estimators.auto_search import AutoSearch
+from dtrace._estimators import concerns
+from dtrace._estimators.auto.many_labels import ManyLabels, are_many_labels
+from dtrace._estimators.auto.search import AutoSearch
 from dtrace._estimators.base import unpacked
 from dtrace._estimators.fitting import OneAlpha, Trainable, warn_if_short
 from dtrace._estimators.grid_search import GridSearch
@@ -97,11 +99,13 @@ class AlphaSearch(Trainable):
             training.begin({"job": "auto" if is_auto else "cv", **job}, folds)
             if is_auto:
                 rows = HeldOut(training, engine, held_out or training.dataset, folds)
-                outcome = AutoSearch(training, scoring, rows).run()
+                search = ManyLabels if are_many_labels(training) else AutoSearch
+                outcome = search(training, scoring, rows).run()
             elif is_per_target:
                 outcome = PerTargetSearch(training, scoring, engine, folds).run()
             else:
                 outcome = GridSearch(training, given, scoring, engine, folds).run()
+            doubts = concerns.about(outcome, training, scoring, engine, folds)
 
         fit = outcome.fit
         fit = replace(
@@ -111,6 +115,7 @@ class AlphaSearch(Trainable):
             fit = replace(fit, result=replace(fit.result, reason="max_time"))
         self._adopt_trained(fit, training.dataset)
         self._report(outcome, scoring)
+        self.concerns_ = doubts
         warn_if_short([*outcome.results, fit.result], training)
         for concern in self.concerns_:
             warnings.warn(concern, stacklevel=2)
@@ -124,8 +129,7 @@ class AlphaSearch(Trainable):
     def _report(self, outcome: Outcome, scoring: Scoring) -> None:
         self.penalty_, self.scale_ = outcome.chosen.penalty, outcome.chosen.scale
         self.best_score_ = float(outcome.chosen.scores.mean())
-        self.concerns_ = [outcome.warning] if outcome.warning else []
-        self.baseline_score_ = outcome.baseline
+        self.baseline_score_ = float(outcome.baselines.mean())
         self.scoring_ = scoring.name if scoring.is_named else "a scorer"
         self.alphas_ = np.array([row.alpha for row in outcome.path])
         self.scores_ = np.array([row.scores for row in outcome.path])
@@ -155,7 +159,7 @@ class AlphaSearch(Trainable):
             return enough_listed(folds, training)
         if not (is_auto and isinstance(folds, StratifiedFolds)):
             return folds
-        some = enough_of(folds, int(training.plan.survey.rows.sum()))
+        some = enough_of(folds, training.plan.survey)
         if listed := keeping_copies_together(folds, training):
             return listed if self.one_standard_error else ListedFolds(listed.table[:, : some.count])
         return folds if self.one_standard_error else some

@@ -78,6 +78,12 @@ class Checkpoint:
     def has(self, stage: str) -> bool:
         return stage in self._finished
 
+    def starting_with(self, prefix: str) -> dict[str, Any]:
+        return {stage: each for stage, each in self._finished.items() if stage.startswith(prefix)}
+
+    def is_at(self, stage: str) -> bool:
+        return stage == self._stage
+
     def keep_piece(self, name: str, tree: Any) -> None:
         """A result among many, in a file of its own, so that the others are not written again."""
         archive.write(self._file(f"{name}.npz"), KIND, VERSION, tree)

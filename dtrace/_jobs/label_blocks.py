@@ -16,6 +16,7 @@ import scipy.sparse
 
 from dtrace._data import Dataset, Rows, as_dataset
 from dtrace._data.derived import with_some_targets
+from dtrace._data.targets.folds import ListedFolds
 from dtrace._engine import driver_memory, map_items
 from dtrace._jobs import memory, route
 from dtrace._jobs.objective import Objective
@@ -48,11 +49,15 @@ def label_blocks(training: Training, penalty: Penalty, job: dict[str, Any]) -> "
     pays = route.blocks_pay(parameters["solver"], penalty, entries, plan.wide)
     if not (separates and pays and parameters.get("radius") is None):
         return None
-    census, checkpoint = training.take_census(), training.open_checkpoint(job)
-    K = plan.schema.n_columns
-    measured = np.arange(K) if census is None else np.flatnonzero(census.entries)
+    training.take_census()
+    checkpoint = training.open_checkpoint(job)
     is_begun_whole = checkpoint is not None and checkpoint.has("alpha_max")  # By an old release.
-    return None if is_begun_whole else LabelBlocks(training, penalty, measured)
+    return None if is_begun_whole else LabelBlocks(training, penalty, training.measured_columns)
+
+
+def with_labels(dataset: Dataset, columns: np.ndarray) -> Dataset:
+    picked = with_some_targets(dataset._columns, columns)
+    return Dataset(picked, dataset._name, dataset._chunk_rows, dataset._attributes, dataset._form)
 
 
 @dataclass(frozen=True)
@@ -64,19 +69,20 @@ class _Job:
     penalty: Penalty
     rows: Dataset | Rows
     deadline: Deadline
+    folds: ListedFolds | None
 
     def __call__(self, work: Callable[..., T], item: tuple[Any, ...]) -> T:
         columns, *details = item
         settings = self.parameters, self.family, self._dataset(columns), [self.penalty]
         with Training(*settings, deadline=self.deadline) as training:
-            training.begin({})
-            return work(training, training.objective(self.penalty), *details)
+            training.begin({}, self.folds)
+            risk = training.source.risk(None if self.folds is None else 0)
+            return work(training, training.objective(self.penalty, risk), *details)
 
     def _dataset(self, columns: np.ndarray) -> Dataset:
         rows = self.rows
         if isinstance(rows, Dataset):
-            picked = with_some_targets(rows._columns, columns)
-            return Dataset(picked, rows._name, rows._chunk_rows, rows._attributes, rows._form)
+            return with_labels(rows, columns)
         y = rows.y[:, columns]
         y = y.toarray(order="C") if scipy.sparse.issparse(y) else y
         offset = rows.offset
@@ -114,9 +120,15 @@ def _fit(
 
 
 class LabelBlocks:
-    def __init__(self, training: Training, penalty: Penalty, measured: np.ndarray) -> None:
-        """Only the `measured` labels are fitted. The others keep W = 0."""
-        self._training, self._penalty = training, penalty
+    def __init__(
+        self,
+        training: Training,
+        penalty: Penalty,
+        measured: np.ndarray,
+        folds: ListedFolds | None = None,
+    ) -> None:
+        """Only the `measured` labels are fitted, on all rows or the first split of `folds`."""
+        self._training, self._penalty, self._folds = training, penalty, folds
         dataset, engine = training.dataset, training.engine
         room = ROWS_SHARE * min(driver_memory(), engine.memory)
         self._is_shared = sum(part.nbytes for part in engine.parts) <= room
@@ -204,7 +216,14 @@ class LabelBlocks:
         rows = self._gather() if self._is_shared else training.dataset
         # Gathered rows have no feature names.
         penalty = Weighted(unweighted(self._penalty), training.factors(self._penalty))
-        return _Job(training.parameters | own, training.family, penalty, rows, training.deadline)
+        return _Job(
+            training.parameters | own,
+            training.family,
+            penalty,
+            rows,
+            training.deadline,
+            self._folds,
+        )
 
     def _gather(self) -> Rows:
         chunks = self._training.engine.map_reduce(list, operator.add, name="rows")

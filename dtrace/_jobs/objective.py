@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from dtrace._jobs.planning import Plan
-from dtrace._linalg import Matrix, dense
+from dtrace._linalg import LowRank, Matrix, dense
 from dtrace._models.predictor import Predictor, principal
 from dtrace._risks import EmpiricalRisk, GramRisk, Point
 from dtrace._solvers import Problem
@@ -68,6 +68,7 @@ class Objective:
         can = self._capabilities
         if can.root or not can.value:
             return None
+        W = W if isinstance(W, LowRank) else W.astype(float, copy=False)
         point = self.with_intercept(self.risk.frame.from_raw(W, b))
         W = point.W if can.factors else dense(point.W)
         return replace(point, W=W, norm=can.value(W))  # type: ignore[arg-type]

@@ -40,6 +40,8 @@ ROWS_A_COLUMN = 40
 # On sparse data, coordinate descent on whole rows of W was three times as quick as sweeps with 10
 # columns, and they were at least three times as quick as it with 150.
 SCREENED_ROW = 32
+# Sweeps beat ADMM while the common model is penalised at most this many times less than the rest.
+UNEVEN_COMMON = 100
 
 
 class Form(NamedTuple):
@@ -139,6 +141,9 @@ def _sweeps_pay(setting: Setting) -> bool:
     sketch_suits = not rows.are_sparse and (penalty.factors or rows.are_plenty or not rows.fit_one)
     if not _are_sweepable(rows) or (sketch_suits and rows.processes > 1):
         return False
+    if penalty.common_weight is not None:
+        is_even = penalty.common_weight * UNEVEN_COMMON >= setting.shape[1]
+        return rows.are_sparse and (is_even or not setting.by_task)
     if setting.by_task:  # With many columns, a decomposition a sweep costs more than ADMM's.
         return rows.are_sparse and penalty.ridge > 0
     if penalty.factors:

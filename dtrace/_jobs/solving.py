@@ -1,4 +1,4 @@
-"""Running a solver on an objective: to its certificate, or only as far as a comparison needs."""
+"""Running a solver on an objective, to its certificate."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,17 +16,12 @@ from dtrace._jobs.training import Training
 from dtrace._linalg import rank
 from dtrace._models.fit import Fit
 from dtrace._risks import Point
-from dtrace._solvers import Problem, Progress, Result, Solution, State, solve
+from dtrace._solvers import Problem, Result, Solution, solve
 from dtrace._solvers.base import AnySolver
 from dtrace._solvers.dual.ascent import DualState
-from dtrace._solvers.newton.sketched import passes_pay
 from dtrace._solvers.result import Certificate
 from dtrace.penalties import _registry
 from dtrace.penalties._inspection import capabilities_of
-
-# A fit that is only compared ends at this gap, or once a step gains this share of the objective.
-# A step on a sketch leaves about a quarter of its gain undone, and any other a few hundredths.
-ROUGH_GAP, ROUGH_GAIN, ROUGH_EXACT_GAIN = 1e-2, 5e-3, 0.1
 
 
 def certify(
@@ -50,11 +45,11 @@ def certify(
         route = training.route(objective, "dual")  # The workers or their memory have changed.
     if resumed is None and start is None:
         is_null = not alphas[0] < alpha_max or not training.deadline.seconds_left
-        start = risk.null_point() if is_null else _guess(objective, route.solver, problems[0])
-    monitor = _monitor(training, objective, stage, len(alphas), checkpoint)
+        start = risk.null_point() if is_null else first_guess(objective, route.solver, problems[0])
+    monitor = monitor_of(training, objective, stage, len(alphas), checkpoint)
     if stage == "fit" or stage.startswith("refit"):
         progress.announce(f"route: {route.words}", parameters["verbose"])
-    solutions = _run(objective, route.solver, problems, resumed or start, monitor)
+    solutions = run(objective, route.solver, problems, resumed or start, monitor)
     if any(solution.reason != "converged" for solution in solutions):
         training.rounding_advice = blame(risk, objective.column_name)
     summary = training.summary(risk)
@@ -63,7 +58,7 @@ def certify(
             objective.predictor(solution.point),
             float(alpha),
             alpha_max,
-            _result(training, objective, solution, route, whole=len(alphas) == 1),
+            result_of(training, objective, solution, route, whole=len(alphas) == 1),
             solution.point if solution.point.parts is not None else None,
             _registry.fingerprint(objective.penalty),
             objective.summands(solution.point),
@@ -71,34 +66,6 @@ def certify(
         )
         for alpha, solution in zip(alphas, solutions, strict=True)
     ]
-
-
-def approach(
-    training: Training,
-    objective: Objective,
-    alpha: float,
-    *,
-    stage: str,
-    start: Point | State | None,
-) -> tuple[State, Result]:
-    """Solve only as far as a comparison on held-out rows needs. No checkpoint is kept."""
-    parameters, risk = training.parameters, objective.risk
-    route = training.route(objective)
-    name, solver = route.name, route.solver
-    (problem,) = objective.problems([alpha], max(parameters["tol"], ROUGH_GAP))
-    is_exact = name == "task-admm"
-    if getattr(risk, "sketcher", None):
-        near = start.point if isinstance(start, State) else start
-        is_exact |= passes_pay(problem, near or risk.null_point())
-    if not training.plan.gram:
-        problem = replace(problem, gain_tol=ROUGH_EXACT_GAIN if is_exact else ROUGH_GAIN)
-    if isinstance(start, DualState) and name != "dual":  # It may have no gradient.
-        start = start.point
-    begin = Progress((), start) if isinstance(start, State) else start
-    monitor = _monitor(training, objective, stage, 1, None)
-    begin = begin or _guess(objective, solver, problem)
-    (solution,) = _run(objective, solver, [problem], begin, monitor)
-    return monitor.latest, _result(training, objective, solution, route, whole=False)
 
 
 def start_from(fit: Fit, objective: Objective) -> Point | None:
@@ -113,12 +80,12 @@ def start_from(fit: Fit, objective: Objective) -> Point | None:
     return None
 
 
-def _guess(objective: Objective, solver: AnySolver, problem: Problem) -> Point:
+def first_guess(objective: Objective, solver: AnySolver, problem: Problem) -> Point:
     with objective.explaining_overflow():
         return solver.guess(problem, objective.risk.null_point())
 
 
-def _monitor(
+def monitor_of(
     training: Training,
     objective: Objective,
     stage: str,
@@ -140,7 +107,7 @@ def _monitor(
     )
 
 
-def _run(
+def run(
     objective: Objective, solver: AnySolver, problems: list[Problem], begin: Any, monitor: Monitor
 ) -> list[Solution]:
     try:
@@ -150,7 +117,7 @@ def _run(
         monitor.meter.limit = np.inf
 
 
-def _result(
+def result_of(
     training: Training, objective: Objective, solution: Solution, route: Route, whole: bool
 ) -> Result:
     """A lone fit answers for all that was spent, and a point of a path for its own share."""

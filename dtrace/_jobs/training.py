@@ -46,7 +46,10 @@ class Training:
         penalties: Sequence[Penalty],
         observer: Observer | None = None,
         deadline: Deadline | None = None,
+        show: progress.Show | None = None,
     ) -> None:
+        """A part of a larger job is given its `deadline`, and may use its display."""
+        self._show = show
         self.parameters, self.family, self.dataset = parameters, family, dataset
         self.deadline = deadline or Deadline(parameters.get("max_time"))
         self.meter = Meter(deadline=self.deadline)
@@ -64,7 +67,8 @@ class Training:
             # The cache keeps rows as small as they came, and each sweep widens a block at a time.
             compact = self.dataset._read_as(narrow_features=True, sparse_targets=True)
             self.engine = stack.enter_context(Engine(compact, self.parameters["client"]))
-            self.show = stack.enter_context(progress.display(self.parameters["verbose"]))
+            verbose = self.parameters["verbose"]
+            self.show = self._show or stack.enter_context(progress.display(verbose))
             if self.parameters["checkpoint"] is not None:
                 stack.enter_context(exit_on_sigterm())
             self.plan = planning.plan(
@@ -130,6 +134,14 @@ class Training:
     def has_gaps(self) -> bool:
         """Whether some targets were not measured."""
         return self._census is not None
+
+    @property
+    def measured_columns(self) -> np.ndarray:
+        """Those of y that have any value."""
+        census = self._census
+        return (
+            np.arange(self.plan.schema.n_columns) if census is None else census.entries.nonzero()[0]
+        )
 
     def remember(self, stage: str, compute: Callable[[], T]) -> T:
         return compute() if self.checkpoint is None else self.checkpoint.remember(stage, compute)

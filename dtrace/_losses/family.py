@@ -71,10 +71,10 @@ class Family(Loss):
         """If it is `bounded`: the logarithms of the probabilities."""
         raise NotImplementedError
 
-    def scale_derivatives(
-        self, scores: np.ndarray, y: np.ndarray, scale: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """If it is `bounded`: the two derivatives of each row's loss in a factor on its scores."""
+    def along_scale(
+        self, fixed: np.ndarray, moving: np.ndarray, y: np.ndarray, scale: float
+    ) -> tuple[np.ndarray, ...]:
+        """If `bounded`: each row's loss at fixed + scale * moving, and its two derivatives."""
         raise NotImplementedError
 
     def deviances(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:

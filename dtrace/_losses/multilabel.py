@@ -66,13 +66,16 @@ class MultiLabel(Family):
     def decide(self, scores: np.ndarray) -> np.ndarray:
         return (scores > 0).astype(int)
 
-    def scale_derivatives(
-        self, scores: np.ndarray, y: np.ndarray, scale: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        against = np.where(y > 0, -scores, scores)
-        against[np.isnan(y) | (against > HOPELESS)] = 0
-        slopes = scipy.special.expit(np.maximum(scale * against, -FAR_BEHIND)) * against
-        return slopes.sum(axis=1), np.einsum("ij,ij->i", slopes, against - slopes)
+    def along_scale(
+        self, fixed: np.ndarray, moving: np.ndarray, y: np.ndarray, scale: float
+    ) -> tuple[np.ndarray, ...]:
+        signs = np.nan_to_num(1 - 2 * y).astype(moving.dtype)
+        against, moving = signs * (fixed + scale * moving), signs * moving
+        moving[against > HOPELESS] = 0
+        small = np.exp(-np.minimum(np.abs(against), FAR_BEHIND))
+        losses = np.abs(signs) * np.log1p(small) + np.maximum(against, 0)
+        slopes = np.where(against > 0, 1, small) / (1 + small) * moving
+        return losses.sum(axis=1), slopes.sum(axis=1), np.vecdot(slopes, moving - slopes)
 
     def variance(self, means: np.ndarray) -> np.ndarray:
         return means * (1 - means)

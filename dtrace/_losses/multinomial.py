@@ -91,19 +91,20 @@ class Multinomial(Family):
         normalisers = np.logaddexp.reduceat(scores, offsets[:-1])
         return np.exp(scores - np.repeat(normalisers, np.diff(offsets)))
 
-    def scale_derivatives(
-        self, scores: np.ndarray, y: np.ndarray, scale: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The scores' mean under the probabilities, less the target's; and their variance."""
+    def along_scale(
+        self, fixed: np.ndarray, moving: np.ndarray, y: np.ndarray, scale: float
+    ) -> tuple[np.ndarray, ...]:
+        """The derivatives are the mean of `moving`, less the target's, and its variance."""
+        scores, K = fixed + scale * moving, moving.shape[1]
         scores -= scores.max(axis=1, keepdims=True)
-        own = scores[np.arange(len(y)), np.minimum(y, scores.shape[1] - 1)]
-        counts = (y < scores.shape[1]) & (own > -HOPELESS)
-        np.maximum(scores, -FAR_BEHIND / scale, out=scores)
-        odds = np.exp(scale * scores)
+        target = np.arange(len(y)), np.minimum(y, K - 1)
+        behind, moving = np.where(y < K, -scores[target], np.inf), moving - moving[target][:, None]
+        odds = np.exp(np.maximum(scores, -FAR_BEHIND, out=scores), out=scores)
         total = odds.sum(axis=1)
-        odds *= scores
-        mean, square = odds.sum(axis=1) / total, np.einsum("ij,ij->i", odds, scores) / total
-        return np.where(counts, mean - own, 0), counts * (square - mean**2)
+        odds *= moving
+        mean, square = odds.sum(axis=1) / total, np.vecdot(odds, moving) / total
+        counts = (losses := np.log(total) + behind) < HOPELESS
+        return np.minimum(losses, HOPELESS), counts * mean, counts * (square - mean**2)
 
     def variance(self, means: np.ndarray) -> np.ndarray:
         variance = 1 - means

@@ -90,13 +90,17 @@ class Distributions(SmoothedClasses):
     def targets(self, y: np.ndarray, width: int) -> Any:
         return (1 - self.smoothing) * y + self.smoothing / width if self.smoothing else y
 
-    def scale_derivatives(
-        self, scores: np.ndarray, y: np.ndarray, scale: float
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def along_scale(
+        self, fixed: np.ndarray, moving: np.ndarray, y: np.ndarray, scale: float
+    ) -> tuple[np.ndarray, ...]:
         if y.ndim == 1:
-            return super().scale_derivatives(scores, y, scale)
-        behind = scores.max(axis=1, keepdims=True) - scores
-        y = y * (behind < HOPELESS)
-        slope, curvature = super().scale_derivatives(scores, behind.argmin(axis=1), scale)
-        mass = y.sum(axis=1)
-        return mass * slope + (y * np.minimum(behind, HOPELESS)).sum(axis=1), mass * curvature
+            return super().along_scale(fixed, moving, y, scale)
+        scores = fixed + scale * moving
+        top = scores.argmax(axis=1)
+        loss, slope, curvature = super().along_scale(fixed, moving, top, scale)
+        places = np.arange(len(y)), top
+        losses = np.minimum((loss + scores[places])[:, None] - scores, HOPELESS)
+        counted = y * (losses < HOPELESS)
+        mass = counted.sum(axis=1)
+        slope = mass * (slope + moving[places]) - np.vecdot(counted, moving)
+        return np.vecdot(y, losses), slope, mass * curvature

@@ -1,4 +1,8 @@
-"""The one factor on a classifier's scores that gives held-out rows the least log loss."""
+"""The one factor on a classifier's scores that gives held-out rows the least log loss.
+
+It multiplies only what the features add to the baseline's scores. Those stand for how common each
+class is, and scaling them too would make the rare ones far rarer.
+"""
 
 from dataclasses import replace
 
@@ -12,29 +16,38 @@ from dtrace._models.predictor import Predictor
 
 # No frequency in real data has log odds this large.
 CERTAIN = 30.0
+# A larger factor would only undo the penalty, and magnify what is left of the fit's error.
+MOST_SCALE = 4.0
 
 
 def scaled(fit: Fit, scale: float) -> Fit:
     """The intercept of a class or label that is never, or always, true stands for infinity."""
     assert fit.training is not None
-    W, b = fit.predictor.W, fit.predictor.b
+    if scale == 1:
+        return fit
+    W, b, baseline = fit.predictor.W, fit.predictor.b, fit.training.baseline
     W = LowRank(W.left, W.right * scale) if isinstance(W, LowRank) else W * scale
-    b = np.where(np.abs(fit.training.baseline) < CERTAIN, b * scale, b)
+    b = np.where(np.abs(baseline) < CERTAIN, baseline + scale * (b - baseline), b)
     return replace(fit, predictor=replace(fit.predictor, W=W, b=b))
 
 
-def measure(predictor: Predictor, scale: float, rows: Rows) -> np.ndarray:
-    """The rows, their weight, and the weighted sums of the loss's two derivatives in the scale."""
-    schema, sums = predictor.schema, np.zeros(4)
+def measure(predictor: Predictor, baseline: Predictor, scale: float, rows: Rows) -> np.ndarray:
+    """The rows, their weight, and weighted sums of the loss and its derivatives in the scale."""
+    schema, sums = predictor.schema, np.zeros(5)
+    added = replace(predictor, b=predictor.b - baseline.b)
     for piece in predictor.pieces(rows):
-        scores, weight = predictor.scores(piece), metrics.weights(piece)
+        weight = metrics.weights(piece)
         if schema.classes is None:
-            y = np.reshape(piece.y, scores.shape)
+            y, measured = metrics.measured_targets(schema, piece)
+            y, weight = np.where(measured, y, np.float32("nan")), weight * measured.any(axis=1)
         else:
             soft = metrics.distributions(schema, piece)
             y = metrics.class_codes(schema, piece) if soft is None else soft
-        slope, curvature = predictor.family.scale_derivatives(scores, y, scale)
-        sums += piece.count, weight.sum(), weight @ slope, weight @ curvature
+        # A class that the row's task lacks has the score -inf in both.
+        moving = np.nan_to_num(added.own_scores(piece).astype(np.float32), copy=False, neginf=0)
+        fixed = baseline.scores(piece).astype(np.float32)
+        by_row = predictor.family.along_scale(fixed, moving, y, scale)
+        sums += piece.count, weight.sum(), *(weight @ each for each in by_row)
     return sums
 
 
@@ -44,7 +57,13 @@ def newton_step(scale: float, sums: np.ndarray) -> float:
     If no held-out row is wrong, the loss falls for ever as the scale grows. So scale - log(scale),
     which is least at 1, is added to it with the weight of one row.
     """
-    rows, weight, slope, curvature = sums
+    rows, weight, _, slope, curvature = sums
     slope, curvature = slope * rows / weight, curvature * rows / weight
     step = (slope + 1 - 1 / scale) / (curvature + 1 / scale**2)
-    return float(np.clip(scale - step, scale / 2, 2 * scale))
+    return float(np.clip(scale - step, scale / 2, min(2 * scale, MOST_SCALE)))
+
+
+def loss_after(step: float, sums: np.ndarray) -> float:
+    """The mean loss after a small change of the scale at which the sums were taken."""
+    _, weight, loss, slope, curvature = sums
+    return float((loss + step * slope + step**2 * curvature / 2) / weight)

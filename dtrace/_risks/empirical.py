@@ -47,7 +47,7 @@ VAST_OFFSET = 100.0
 class EmpiricalRisk(Risk):
     #: With penalty factors, the risk without them. The source sets both.
     unweighted: "EmpiricalRisk | None" = None
-    with_factors: Callable[[np.ndarray], "EmpiricalRisk"]
+    with_factors: Callable[[np.ndarray | None], "EmpiricalRisk"]
 
     def __init__(
         self,

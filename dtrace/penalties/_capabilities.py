@@ -76,6 +76,8 @@ class Capabilities:
     factors: bool = False
     elastic: Elastic | None = None
     summands: SummandSplit | None = None
+    #: For a penalty that treats the mean of the tasks apart, as if it were so many of them.
+    common_weight: float | None = None
     sum_of_norms: SumOfNorms | None = None
     #: For a penalty that is defined by the features' covariance: its capabilities, `root` among
     #: them, once that is known.

@@ -104,6 +104,7 @@ class CommonPlus(Penalty):
             path_top=inner.path_top,
             value=lambda W: self.value(dense(W)),
             prox=self._prox,
+            common_weight=self.common_weight,
         )
 
 
@@ -123,11 +124,13 @@ class TaskColumns:
 
     def split(self, W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The deviations D, shaped like W, and the common model M0, with one column a class."""
+        if self.count == len(self.classes):  # One column a task.
+            return W - (common := W.mean(axis=1, keepdims=True)), common
         common = W @ self._spread.T / self.count
         return W - common @ self._spread, common
 
     def join(self, deviations: np.ndarray, common: np.ndarray) -> np.ndarray:
-        return deviations + common @ self._spread
+        return deviations + (common if self.count == len(self.classes) else common @ self._spread)
 
     @cached_property
     def _spread(self) -> scipy.sparse.csr_array:

@@ -10,7 +10,8 @@ from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold, cross_val_score
 
 import dtrace
-from dtrace._jobs import tuning
+from dtrace._estimators.auto.candidates import Candidate
+from dtrace._estimators.auto.climbing import Seen, climb
 from dtrace.penalties import CommonPlus
 from tests.formats.test_checkpoints import counting_passes
 from tests.reference import LOSSES, make_case
@@ -38,12 +39,12 @@ def test_the_plain_estimator_refits_the_choice(loss, tasks, tmp_path):
     assert (model.scale_ == 1) == (loss == "squared")
 
     table = model.cv_results_
-    best = table["mean_test_score"].argmax()
-    assert (repr(table["penalty"][best]), table["alpha"][best]) == (
-        repr(model.penalty_),
-        model.alpha_,
-    )
-    assert model.best_score_ == table["mean_test_score"][best] > model.baseline_score_
+    rows = [
+        (repr(each), alpha) for each, alpha in zip(table["penalty"], table["alpha"], strict=True)
+    ]
+    scores, chosen = table["mean_test_score"], rows.index((repr(model.penalty_), model.alpha_))
+    assert model.best_score_ == scores[chosen] > model.baseline_score_
+    assert model.best_score_ == pytest.approx(scores.max(), rel=5e-3)  # Ties go to the simpler.
     assert "l2" in table["penalty"]
     assert any(isinstance(each, CommonPlus) for each in table["penalty"]) == bool(tasks)
 
@@ -54,7 +55,12 @@ def test_the_scale_is_the_best_for_the_held_out_scores():
     model = searcher(case).fit(X, y, validation=held_out)
     scores = held_out[0] @ model.coef_.T + model.intercept_
     np.testing.assert_allclose(model.predict_proba(held_out[0]), softmax(scores, axis=1))
-    best = minimize_scalar(lambda s: log_loss(held_out[1], softmax(s * scores, axis=1)), (0.5, 2))
+    prior = np.log(np.bincount(y))
+
+    def loss(scale):
+        return log_loss(held_out[1], softmax(prior + scale * (scores - prior), axis=1))
+
+    best = minimize_scalar(loss, (0.5, 2))
     assert best.x == pytest.approx(1, abs=0.04)
     assert -model.best_score_ == pytest.approx(best.fun, rel=5e-3)
 
@@ -165,7 +171,7 @@ def test_an_interrupted_search_resumes(loss, tasks, tmp_path):
 def test_progress_has_the_step_and_the_best_score(capfd):
     model = search(make_case(), verbose=True)
     lines = capfd.readouterr().err
-    assert "step 2 of at most 5 (low rank)" in lines
+    assert "step 2 of 3 (low rank)" in lines
     assert f"score {model.best_score_:.4g}" in lines
 
 
@@ -182,17 +188,39 @@ def test_bad_settings(parameters, message):
         search(make_case(), **parameters)
 
 
+class Valley:
+    """Held-out losses as a function of alpha's place on the line of ridge penalties."""
+
+    baseline = np.inf
+
+    def __init__(self, loss, width=1):
+        self.loss, self.width, self.tried = loss, width, set()
+
+    def negligible(self, loss):
+        return 1e-3
+
+    def __call__(self, candidates, near):
+        self.tried |= set(candidates)
+        return [Seen(self.loss(np.log(each.alpha) / np.log(3))) for each in candidates]
+
+    def peak(self, **options):
+        found = climb(self, Candidate(1.0).stronger, Candidate(1.0), **options)
+        return np.log(found.vertex.alpha) / np.log(3)
+
+
 @pytest.mark.parametrize("peak", [-9.3, -0.4, 0, 2.6, 12])
-@pytest.mark.parametrize("is_large", [False, True])
-def test_a_climb_finds_a_peak_at_any_distance(peak, is_large):
-    class Valley:
-        resolution, saves_passes, tried = 0, is_large, set()
+@pytest.mark.parametrize("width", [1, 3])
+def test_a_climb_finds_a_peak_at_any_distance(peak, width):
+    valley = Valley(lambda place: 1 + (place - peak) ** 2, width)
+    assert valley.peak() == pytest.approx(peak, abs=0.02)
+    assert len(valley.tried) <= 7 + abs(peak) / 2
 
-        def losses(self, candidates, near, stage):
-            self.tried |= set(candidates)
-            return [1 + (np.log(each.alpha) / np.log(3) - peak) ** 2 for each in candidates]
 
-    start, valley = tuning.Candidate(1.0), Valley()
-    found = tuning.climb(valley, start.stronger, start, "")
-    assert found.vertex.alpha == pytest.approx(3.0**peak, rel=0.02)
-    assert len(valley.tried) <= 5 + abs(peak) / 2
+def test_where_the_loss_is_flat_a_climb_takes_the_stronger_penalty():
+    valley = Valley(lambda place: 1 + 1e-5 * place + max(place - 3.1, 0))
+    assert 1.9 < valley.peak(way=-1) < 3.1
+
+
+def test_a_climb_looks_beyond_a_level_stretch():
+    valley = Valley(lambda place: 1 + max(place - 1, 0) - 0.5 * np.exp(-((place + 9) ** 2) / 2))
+    assert valley.peak(way=-1, leaps=3) == pytest.approx(-9, abs=0.3)

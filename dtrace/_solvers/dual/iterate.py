@@ -76,6 +76,11 @@ class Iterate:
         patience = max(PATIENCE, self._progress_at * (self._duals.processes == 1))
         return self._sweeps - self._progress_at >= patience
 
+    @property
+    def model(self) -> Point:
+        """The last sweep's as it stands, in float32 and without its penalty."""
+        return Point(self._W, self._b)
+
     def sweep(self) -> None:
         start = self._move_centre().astype(np.float32, copy=False)
         b = self._intercept().astype(np.float32)
@@ -93,7 +98,7 @@ class Iterate:
         slopes = _dot(self._lag, self._lag) / self._tau**2 + self._duals.offsets @ self._g**2
         centre_error = slopes / 2 / (self._ridge or pull or 1 / self._tau)
         objective = penalty + max(swept.value + _dot(self._G, self._W), np.finfo(float).tiny)
-        self.error = (swept.divergence / 2 + centre_error) / objective
+        self.objective, self.error = objective, (swept.divergence / 2 + centre_error) / objective
         self._penalty_share, self._sweeps = penalty / objective, self._sweeps + 1
         if self.error < self._lowest / 2:
             self._progress_at, self._lowest = self._sweeps, self.error
