@@ -144,7 +144,7 @@ class GridSearch:
         direct, penalty = self._direct, self._penalties[which]
         if direct is None or output_formula(self._scoring, self._training) is None:
             return False
-        return direct.is_ridge(penalty) or direct.narrows(penalty)
+        return direct.narrows(penalty) or (direct.serves(penalty) and direct.is_ridge(penalty))
 
     def _choose(self, scores: np.ndarray) -> tuple[int, int]:
         """The best penalty and alpha, from scores by penalty, alpha and split."""

@@ -67,6 +67,8 @@ class PerTargetSearch:
             raise ValueError(f"alpha_per_target=True needs scoring to be one of {names}")
         if direct is None:
             raise ValueError(f"alpha_per_target=True {_obstacle(training)}")
+        if not direct.serves(self._penalty):
+            raise ValueError("alpha_per_target=True needs every penalty factor to be positive")
         self._formula, self._direct, self._absolute = formula, direct, scoring.name == ABSOLUTE
 
     def run(self) -> Outcome:

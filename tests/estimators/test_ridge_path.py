@@ -114,3 +114,13 @@ def test_offsets_count_as_they_do_when_iterating(d, cv, by_output):
     )
     for name in ("scores_", "baseline_score_", "coef_", "intercept_"):
         np.testing.assert_allclose(getattr(direct, name), getattr(iterated, name), rtol=1e-5)
+
+
+@pytest.mark.parametrize("penalty", ["l2", "trace"])
+def test_a_plain_fit_on_few_rows_of_many_features_starts_at_its_solution(penalty):
+    X, Y = problem(20, 2100, 4)
+    direct = dtrace.LinearRegression(0.5, penalty=penalty).fit(scipy.sparse.csr_array(X), Y)
+    *_, rows = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)
+    small = dtrace.LinearRegression(0.5, penalty=penalty, solver="prox").fit(X @ rows.T, Y)
+    assert direct.result_.certified and len(direct.result_.history) == 1
+    assert direct.result_.objective == pytest.approx(small.result_.objective, rel=2e-4)

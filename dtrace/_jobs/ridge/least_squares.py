@@ -88,7 +88,7 @@ def direct_start(training: Training, objective: Objective, alpha: float) -> Poin
 
 
 class LeastSquares:
-    """Penalties must be spectral, and may be `Weighted`. A split of None is all rows."""
+    """It must be given only penalties that it `serves`. A split of None is all rows."""
 
     def __init__(self, training: Training, by_kernel: bool, by_gram: bool, rows_fit: bool) -> None:
         encoding = training.source.encoding
@@ -106,13 +106,17 @@ class LeastSquares:
         #: The solutions that fell short of their tolerance.
         self.short: list[Solution] = []
 
+    def serves(self, penalty: Penalty) -> bool:
+        """Whether the penalty is spectral, and leaves no feature free."""
+        is_spectral = capabilities_of(unweighted(penalty)).spectral is not None
+        return is_spectral and bool(self._training.factors(penalty).all())
+
     def narrows(self, penalty: Penalty) -> bool:
-        """Whether the penalty is spectral, and its problem in the span is the smaller one."""
+        """Whether it serves the penalty, whose problem in the span is the smaller one."""
         d, K = self._source.shape
         if self.is_ridge(penalty) and self._training.plan.gram:  # Its first step is exact.
             return False
-        is_smaller = self._by_kernel or 2 * d < K
-        return is_smaller and capabilities_of(unweighted(penalty)).spectral is not None
+        return self.serves(penalty) and (self._by_kernel or 2 * d < K)
 
     @staticmethod
     def is_ridge(penalty: Penalty) -> bool:
@@ -196,6 +200,8 @@ class LeastSquares:
     def start(self, objective: Objective, alpha: float | np.ndarray) -> Point | None:
         """The solution for all rows, for `certify`. A vector has a ridge alpha for each output."""
         penalty, frame = objective.penalty, objective.risk.frame
+        if not self.serves(penalty):
+            return None
         try:
             found = self.decomposition(None, penalty)
         except Unresolved:
