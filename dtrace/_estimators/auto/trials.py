@@ -184,7 +184,8 @@ class Trials:
         self, candidate: Candidate, W: Matrix, b: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
         plan = self._training.plan
-        frame = self._fitter.risk(0).frame.reweighted(self._spreads.factors(candidate.power))
+        risk = self._fitter.risk(0)
+        frame, _ = risk.frame.reweighted(self._spreads.factors(candidate.power), risk.columns)
         penalised = frame.from_raw(W, b).W
         spectrum = _singular_values(penalised)
         sizes = _typical(spectrum), 0.0
