@@ -35,6 +35,11 @@ class Targets(NamedTuple):
         offset = None if self.offset is None else self.offset[:, k : k + 1]
         return Targets(self.y[:, k : k + 1], self.weight, offset)
 
+    def second_class(self) -> "Targets":
+        """Those of two classes as one label, whose score is the difference of theirs."""
+        y = self.y[:, None] if self.y.ndim == 1 else self.y[:, 1:]
+        return Targets(y, self.weight, None if self.offset is None else np.diff(self.offset))
+
 
 @dataclass(frozen=True)
 class HeldColumns:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtrace._linalg import dense, inner
+from dtrace._losses import MultiLabel
 from dtrace._risks.base import Evaluation, Point
 from dtrace._risks.columns.held import HeldColumns, Targets, compiled_loops, engine_sweep
 from dtrace._risks.empirical import EmpiricalRisk
@@ -38,12 +39,16 @@ class Model(NamedTuple):
 
 
 class Restricted(ABC):
-    """Scores and the like have a row for each example and are stored in `order`."""
+    """Scores and the like have a row for each example and are stored in `order`.
+
+    A softmax of `width` 1 is that of two classes, in the difference of their scores.
+    """
 
     order: Any = "F"
 
     def __init__(self, risk: EmpiricalRisk, targets: Targets, width: int) -> None:
-        self.loss, self.dtype, self.free_intercept = risk.loss, risk.dtype, risk.free_intercept
+        self.dtype, self.free_intercept = risk.dtype, risk.free_intercept
+        self.loss = MultiLabel() if risk.loss.couples_columns and width == 1 else risk.loss
         self.targets, self.width, self.loops = targets, width, compiled_loops()
         self.is_quadratic = self.loss.quadratic
         self._weight: np.ndarray = targets.weight.astype(self.dtype)
@@ -215,7 +220,12 @@ def evaluate(risk: EmpiricalRisk, held: HeldColumns, point: Point) -> Evaluation
     loss.subtract_targets(R, y)
     g = weight @ R
     R *= weight[:, None]
-    G = _products(held, R) - np.outer(held.means, g)
+    if y.ndim == 1 and loss.couples_columns:  # A row's residuals sum to zero.
+        G = _products(held, R[:, 1:])
+        G = np.column_stack([-G.sum(axis=1), G])
+    else:
+        G = _products(held, R)
+    G = G - np.outer(held.means, g)
     return Evaluation(sums.value, G, g * risk.free_intercept, inner(G, W), curvature, sums)
 
 

@@ -126,7 +126,7 @@ class Sketcher:
         self._row_bytes = pool.nbytes / max(len(pool), 1)
         size = min(max(risk.n_rows * PILOT_SHARE, LEAST_PILOT), PILOT_ROWS)
         self._pilot_size = min(size, max(len(pool), 1))
-        self._pilot_rows = pool[sampler.selected(pool, self._pilot_size)]
+        self._pool = pool
 
     def passes_pay(self, rank: int) -> bool:
         """Whether to solve on the risk itself, and use sketches only to precondition.
@@ -235,7 +235,7 @@ class Sketcher:
 
     @cached_property
     def _pilot(self) -> list[Block]:
-        rows = self._pilot_rows
+        rows = self._pool[self._sampler.selected(self._pool, self._pilot_size)]
         return cut(rows, self._risk.prior.offsets) if len(rows) else []
 
     def _on_workers(self, name: str, request: kernels.Request) -> Callable[[Any], Any]:

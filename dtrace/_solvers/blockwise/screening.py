@@ -81,21 +81,23 @@ def _solve_screened(problem: Problem, state: State, gap: float) -> tuple[State, 
     accuracy = Accuracy(miss, max(wanted, INCOMPLETE_ACCURACY * (left_out - alpha)), alpha)
     if (held := hold(risk, np.unique(pieces.entries // K), G)) is None:
         return state, False
-    # Two classes depend only on their columns' difference, so one column can carry it all.
+    # Two classes depend only on their columns' difference, which one column can carry.
     if is_folded := risk.loss.couples_columns and K == 2 and not blocks.whole_rows:
         pieces = blocks.zeros(np.unique(pieces.blocks | 1), risk.shape)
         pieces, ridge = replace(pieces, values=np.diff(W)[pieces.entries // K, 0]), ridge / 2
+        b = np.array([0.0, b[1] - b[0]])
 
     # 2. Solve, and check.
     values, reached = pieces.values.copy(), True
-    for part, entries, columns in _parts(risk, held, pieces):
+    for part, entries, columns in _parts(risk, held, pieces, is_folded):
         penalty = BlockNorms(alpha * pieces.weights[entries], ridge)
         values[entries], b[columns], is_solved = minimise(
             part, penalty, values[entries], b[columns], accuracy, counts
         )
         reached &= is_solved
     W = replace(pieces, values=values).total(risk.shape)
-    W = risk.without_shift(W) if is_folded else W
+    if is_folded:
+        W, b = risk.without_shift(W), b - b.mean()
     point = Point(W, b, problem.omega(W))
     return State(point, evaluate(risk, held, point), counts=dict(counts)), reached
 
@@ -126,13 +128,20 @@ def _miss(pieces: Pieces, G: np.ndarray, alpha: float) -> float:
 
 
 def _parts(
-    risk: EmpiricalRisk, held: HeldColumns, pieces: Pieces
+    risk: EmpiricalRisk, held: HeldColumns, pieces: Pieces, is_folded: bool
 ) -> Iterator[tuple[Restricted, np.ndarray | slice, slice]]:
     """Independent problems, each with its places among the pieces' entries, and its columns."""
     K, every = risk.shape[1], slice(None)
     rows, columns = np.divmod(pieces.entries, K)
     if len(pieces.blocks) < len(pieces.entries):
         yield OnRows(risk, held, rows[::K]), every, every
+        return
+    if is_folded:
+        yield (
+            OnEntries(risk, held, held.targets.second_class(), (rows, 0 * rows), 1),
+            every,
+            slice(1, 2),
+        )
         return
     order = np.argsort(columns, kind="stable")
     if risk.loss.couples_columns:
