@@ -189,6 +189,7 @@ class Training:
             wide=self.plan.wide,
             by_task=by_task,
             rows=self.source.rows,
+            free=not (self.plan.gram or self.factors(penalty).all()),
             constrained=self.parameters.get("radius") is not None,
         )
 

@@ -9,6 +9,7 @@ from dtrace._solvers.base import AnySolver, declared
 from dtrace._solvers.blockwise.elastic import RidgeInRisk
 from dtrace._solvers.blockwise.working_set import WorkingSet
 from dtrace._solvers.factored.block_r1d import BlockR1D
+from dtrace._solvers.free import FreeInIntercept
 from dtrace._solvers.newton.secant import QuasiNewton
 from dtrace._solvers.newton.sketched import SketchedNewton
 from dtrace._solvers.papers.admm import OneCopyADMM, TwoCopyADMM
@@ -53,6 +54,8 @@ class Setting:
     by_task: bool = False
     #: Whether it has `duals`, and if so, what they would have to work with.
     rows: RowFacts | None = None
+    #: Whether the penalty will have `free` rows. A Gram matrix eliminates them.
+    free: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,8 @@ class Method:
     wide: bool = False
     #: Whether it needs a radius. None if it serves both forms.
     constrained: bool | None = False
+    #: Whether it can leave features free.
+    free: bool = True
     #: Any further condition.
     applies: Callable[[Setting], bool] = lambda setting: True
 
@@ -83,13 +88,14 @@ class Method:
         )
         form = self.constrained in (None, setting.constrained)
         form = form and (penalty.gauge or not setting.constrained)
+        form = form and (self.free or not setting.free)
         return capable and form and (self.wide or not setting.wide) and self.applies(setting)
 
     def solver(self, setting: Setting) -> AnySolver:
         solver = declared(self.build)(setting)
         if setting.gram or not self.quadratic:
             return solver
-        solver = QuasiNewton(solver, QUADRATIC_STEPS)
+        solver = _freeing(QuasiNewton(solver, QUADRATIC_STEPS), setting)
         return SketchedNewton(solver, SKETCH_STEPS) if setting.sketched else solver
 
     def works_on(self, setting: Setting) -> str:
@@ -103,14 +109,19 @@ class Method:
         return "by passes, in factors" if setting.wide else "by passes"
 
 
+def _freeing(solver: AnySolver, setting: Setting) -> AnySolver:
+    return FreeInIntercept(solver) if setting.free else solver
+
+
 def _block_r1d(setting: Setting) -> AnySolver:
     if setting.sketched:
-        return SketchedNewton(BlockR1D(new_atoms=MANY_ATOMS, corrections=None), 1)
-    return BlockR1D() if setting.wide or setting.gram else BlockR1D(new_atoms=MANY_ATOMS)
+        return SketchedNewton(_freeing(BlockR1D(MANY_ATOMS, corrections=None), setting), 1)
+    return _freeing(BlockR1D() if setting.wide or setting.gram else BlockR1D(MANY_ATOMS), setting)
 
 
 def _reweighted_lbfgs(setting: Setting) -> AnySolver:
-    return SketchedNewton(ReweightedLBFGS(), 1) if setting.sketched else ReweightedLBFGS()
+    solver = _freeing(ReweightedLBFGS(), setting)
+    return SketchedNewton(solver, 1) if setting.sketched else solver
 
 
 def _has_duals(setting: Setting) -> bool:
@@ -157,10 +168,10 @@ METHODS: dict[str, Method] = {
     "fw-pairwise": _quadratic("atoms", lambda s: FrankWolfe("pairwise"), constrained=True),
     "fw-line-search": _quadratic("atoms", lambda s: FrankWolfe("line-search"), constrained=True),
     "fw-plain": _quadratic("atoms", lambda s: FrankWolfe("plain"), constrained=True),
-    "prox": Method("prox", lambda s: _proximal(s)()),
-    "prox-plain": Method("prox", lambda s: _proximal(s)(accelerated=False)),
-    "r1d": Method("atoms", lambda s: R1D()),
-    "contr1d": Method("atoms", lambda s: ContR1D()),
-    "rescaling": Method("factors", lambda s: IterativeRescaling()),
-    "alternating": Method("factors", lambda s: AlternatingMinimisation()),
+    "prox": Method("prox", lambda s: _freeing(_proximal(s)(), s)),
+    "prox-plain": Method("prox", lambda s: _freeing(_proximal(s)(accelerated=False), s)),
+    "r1d": Method("atoms", lambda s: R1D(), free=False),
+    "contr1d": Method("atoms", lambda s: ContR1D(), free=False),
+    "rescaling": Method("factors", lambda s: IterativeRescaling(), free=False),
+    "alternating": Method("factors", lambda s: AlternatingMinimisation(), free=False),
 }

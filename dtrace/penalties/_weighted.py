@@ -20,6 +20,11 @@ class Weighted(Penalty):
     The fit has the solver and the certificate of `penalty`. With `standardize=True`, the factors
     apply to the coefficients of the standardised features.
 
+    A factor of 0 leaves a covariate such as batch or age unpenalised. `alpha_max_` is then taken at
+    the best model of those features alone. They may be collinear, but then their coefficients are
+    not unique. Where they rule a class out, as when a batch lacks it, its coefficient is large and
+    negative and the fit is still certified. If they separate all classes, `fit` raises ValueError.
+
     Parameters
     ----------
     penalty : {"trace", "l1", "l2", "group"} or Penalty
@@ -92,10 +97,10 @@ def _checked(factors: Any) -> np.ndarray | dict[Any, float]:
         raise ValueError(f"factors must be numbers, in an array or a dict: {error}") from None
     if values.ndim != 1:
         raise ValueError(f"factors must have one number for each feature, not shape {values.shape}")
-    if len(bad := np.flatnonzero(~((values > 0) & (values < np.inf)))):
+    if len(bad := np.flatnonzero(~((values >= 0) & (values < np.inf)))):
         which = int(bad[0]) if keys is None else keys[bad[0]]
         raise ValueError(
-            f"factors must be finite and positive; that of {which!r} is {values[bad[0]]}"
+            f"factors must be finite and not negative; that of {which!r} is {values[bad[0]]}"
         )
     if keys is None:
         return values

@@ -97,7 +97,7 @@ def sweep_entries(
     Coupled columns owe q the term -w p `owed` until their turn or the end of the sweep.
     """
     q, h, p, w, masses, centres, curvatures = model
-    (levels, ridge), real, worst = penalty, q.dtype.type, 0.0
+    (levels, usual_ridge), real, worst = penalty, q.dtype.type, 0.0
     owed, before = np.zeros(p.shape[1], q.dtype), np.empty(p.shape[1], q.dtype)
     for k in range(len(q)):
         qk, hk, total = q[k], h[k], real(0)
@@ -113,6 +113,7 @@ def sweep_entries(
                 continue
             x, rows = _column(X, features[e])
             product = _dot(x, qk) if len(x) == len(qk) else _sparse_dot(x, rows, qk)
+            ridge = usual_ridge if levels[e] else 0.0
             slope = product - centres[e] * left + ridge * z[e]
             miss = abs(slope + np.sign(z[e]) * levels[e]) - (z[e] == 0) * levels[e]
             worst = max(worst, miss)
@@ -149,6 +150,7 @@ def _row_step(z: Any, slope: Any, metric: Any, level: float, ridge: float, step:
     The optimum is pull / (metric + ridge + level / r), where r is its own norm.
     """
     length = miss = pulled = 0.0
+    ridge = ridge if level else 0.0
     for k in range(len(z)):
         length += z[k] ** 2
     length = np.sqrt(length)

@@ -1,6 +1,6 @@
 """Quadratic models of a risk around an anchor where its value and gradient are exact.
 
-A step or a gradient in W and b together is one (d + 1) x K array, with b's part in the last row.
+A step or a gradient in W and b together is one array with K columns, and b's part below W's.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,10 +25,9 @@ class Secant:
 
     @classmethod
     def between(cls, a: Point, at_a: Evaluation, b: Point, at_b: Evaluation) -> "Secant":
-        step = np.vstack([dense(b.W) - dense(a.W), b.b - a.b])
-        return cls(
-            step, np.vstack([at_b.G - at_a.G, at_b.g - at_a.g]), bool(at_b.value > 2 * at_a.value)
-        )
+        step = np.append(dense(b.W) - dense(a.W), b.b - a.b).reshape(-1, a.W.shape[1])
+        change = np.append(at_b.G - at_a.G, at_b.g - at_a.g).reshape(step.shape)
+        return cls(step, change, bool(at_b.value > 2 * at_a.value))
 
 
 class _Updates:
@@ -95,16 +94,14 @@ class KroneckerModel(_Model, QuadraticRisk):
         if self.steep:
             secants = [each for each in secants if not each.overshot]
         self._h = self._h * scale * (self._stiffness(secants[-1]) if secants else 1.0)
-        if (
-            self.steep
-        ):  # The slope far up an exponential says nothing, so only `scale` can shorten a step.
+        if self.steep:  # Far up an exponential the slope says nothing, so `scale` shortens steps.
             secants = [replace(each, change=scale * each.change) for each in secants]
-        d, K = self.shape
-        updates = _Updates(self._before_updates, secants, (d + 1) * K)
-        self._U, self._Ub = np.ascontiguousarray(updates.U[:, :-K]), updates.U[:, -K:]
+        size, self._hb = self._W.size, np.resize(self._h, len(anchor.b))
+        updates = _Updates(self._before_updates, secants, size + len(anchor.b))
+        self._U, self._Ub = np.ascontiguousarray(updates.U[:, :size]), updates.U[:, size:]
         # Eliminating b turns the signs into this core, by the Woodbury identity.
-        self._core = np.linalg.pinv(np.diag(updates.signs) + (self._Ub / self._h) @ self._Ub.T)
-        coupling = self._core @ (self._Ub @ (at_anchor.g / self._h))
+        self._core = np.linalg.pinv(np.diag(updates.signs) + (self._Ub / self._hb) @ self._Ub.T)
+        coupling = self._core @ (self._Ub @ (at_anchor.g / self._hb))
         self._G = at_anchor.G - (coupling @ self._U).reshape(self.shape)
         self._value = at_anchor.value + at_anchor.g @ self._intercept_step(np.zeros(self.shape)) / 2
 
@@ -114,7 +111,7 @@ class KroneckerModel(_Model, QuadraticRisk):
         HD = self.hessian_product(D)
         G = self._G + HD
         value = self._value + inner(self._G, D) + inner(HD, D) / 2
-        none = np.zeros(self.shape[1])
+        none = np.zeros_like(self._hb)
         return Evaluation(value, G, none, inner(G, W), self._h, self._at_anchor.loss_sums)
 
     def complete(self, point: Point) -> Point:
@@ -144,7 +141,8 @@ class KroneckerModel(_Model, QuadraticRisk):
 
     def _stiffness(self, secant: Secant) -> float:
         """How much more the gradient changed along a step than the Kronecker product predicts."""
-        step, change, h = secant.step[:-1], secant.change[:-1], self._h
+        d, h = self.shape[0], self._h
+        step, change = secant.step[:d], secant.change[:d]
         floor = 1e-9 * self.covariance.largest * h.max()
         predicted = inner(step, self._kronecker(step))
         if not predicted > 0 or not floor > 0:
@@ -156,10 +154,11 @@ class KroneckerModel(_Model, QuadraticRisk):
         return ((self._core @ projections) @ self._U).reshape(self.shape)
 
     def _before_updates(self, D: np.ndarray) -> np.ndarray:
-        return np.vstack([self._kronecker(D[:-1]), self._h * D[-1]])
+        d = self.shape[0]
+        return np.vstack([self._kronecker(D[:d]), self._h * D[d:]])
 
     def _intercept_step(self, D: np.ndarray) -> np.ndarray:
-        newton = -self._at_anchor.g / self._h
+        newton = -self._at_anchor.g / self._hb
         return (
-            newton - (self._core @ (self._U @ D.ravel() + self._Ub @ newton)) @ self._Ub / self._h
+            newton - (self._core @ (self._U @ D.ravel() + self._Ub @ newton)) @ self._Ub / self._hb
         )

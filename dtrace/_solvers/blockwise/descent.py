@@ -26,7 +26,10 @@ STEP_LENGTHS, SUFFICIENT_DECREASE, VALUE_ROUNDING = 0.5 ** np.arange(40), 1e-4, 
 
 
 class BlockNorms(NamedTuple):
-    """The sum of `levels` times the norms of z's equal blocks, plus `ridge` |z|^2 / 2."""
+    """The sum of `levels` times the norms of z's equal blocks, plus `ridge` |z|^2 / 2.
+
+    A block whose level is 0 is free of the ridge too.
+    """
 
     levels: np.ndarray
     ridge: float
@@ -39,7 +42,7 @@ class BlockNorms(NamedTuple):
 
     def value(self, coefficients: np.ndarray) -> float:
         lengths = self.lengths(coefficients)
-        return float(lengths @ (self.levels + self.ridge / 2 * lengths))
+        return float(lengths @ (self.levels + self.ridge / 2 * lengths * (self.levels > 0)))
 
 
 class Accuracy(NamedTuple):

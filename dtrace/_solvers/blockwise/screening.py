@@ -74,7 +74,7 @@ def _solve_screened(problem: Problem, state: State, gap: float) -> tuple[State, 
 
     # 1. Screen the blocks, and fetch the columns of those that are kept.
     W, b, K = dense(state.point.W), state.point.b.copy(), risk.shape[1]
-    G = state.evaluation.G + ridge * W
+    G = state.evaluation.G + ridge * problem.penalty.penalised(W)
     pieces, left_out = _strong_rule(blocks, W, G, alpha)
     miss = _miss(pieces, G, alpha)
     wanted = problem.tol * min(TOLERANCE_SHARE * alpha, miss / gap or alpha)

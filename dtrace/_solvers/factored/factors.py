@@ -36,7 +36,7 @@ class Factors:
     ) -> None:
         risk, alpha = problem.risk, problem.alpha
         self._risk, self._alpha, self._width = risk, alpha, A.shape[1]
-        self._h, self._dtype = near.safe_curvature, dtype
+        self._h, self._dtype = near.intercept_curvature, dtype
         C, H = risk.covariance.astype(dtype), risk.column_hessian(near)
         A = A.astype(dtype, copy=False)
         ACA, BHB = (A.T @ (C @ A)).astype(float), B.T @ (H @ B)
@@ -57,7 +57,8 @@ class Factors:
 
     def unpack(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         (d, K), width = self._risk.shape, self._width
-        return x[: d * width].reshape(d, width), x[d * width : -K].reshape(K, width), x[-K:]
+        A, B, b = x[: d * width], x[d * width : (d + K) * width], x[(d + K) * width :]
+        return A.reshape(d, width), B.reshape(K, width), b
 
     def objective(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         A, B, b = self.unpack(x)

@@ -59,12 +59,13 @@ class SketchedNewton(DampedNewton[SketchState, Recentred]):
         if whole.sample is None:
             return null
         with whole.sample() as risk:
-            loose = replace(problem, risk=risk, tol=GUESS_GAP)
+            loose, at_null = replace(problem, risk=risk, tol=GUESS_GAP), risk.evaluate(null)
             if problem.radius is None and problem.penalty.gauge:
-                noise = risk.null_gradient() - whole.null_gradient()
+                own = at_null.G if problem.penalty.free else risk.null_gradient()
+                noise = problem.penalty.penalised(own - whole.null_gradient())
                 floor = NOISE_SHARE * problem.penalty.dual_norm(noise)
                 loose = replace(loose, alpha=max(problem.alpha, floor))
-            return improve(self.inner, loose, State(null, risk.evaluate(null)), GUESS_STEPS).point
+            return improve(self.inner, loose, State(null, at_null), GUESS_STEPS).point
 
     def first(self, problem: Problem, point: Point) -> State:
         found, sketch = problem.empirical.sketcher.evaluate(point, _first_sampling(problem, point))
@@ -161,7 +162,9 @@ def _without_shift(problem: Problem, point: Point) -> Point:
         return point
     if isinstance(W, LowRank):
         U, sigma, V = svd(LowRank(W.left, risk.without_shift(W.right.T).T))
-        return Point(LowRank(U * sigma, V), point.b, penalty.spectral.total(sigma))
+        thin: Any = LowRank(U * sigma, V)
+        omega = problem.omega(thin) if penalty.free else penalty.spectral.total(sigma)
+        return Point(thin, point.b, omega)
     W = risk.without_shift(W)
     return Point(W, point.b, problem.omega(W))
 
@@ -180,7 +183,7 @@ def _first_sampling(problem: Problem, point: Point) -> Sampling:
 
 def _ridge(problem: Problem, point: Point) -> float:
     """The curvature of the ridge penalty that pulls on the point as hard as this one does."""
-    W = point.W
+    W = problem.penalty.penalised(point.W)
     if isinstance(W, LowRank):
         squares = np.vdot(W.left.T @ W.left, W.right.T @ W.right)
     else:

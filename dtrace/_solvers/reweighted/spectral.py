@@ -22,7 +22,8 @@ class ReweightedLBFGS(Solver[State]):
 
     def step(self, problem: Problem, state: State, gap: float) -> State:
         risk, alpha, found = problem.risk, problem.alpha, state.evaluation
-        spectral, W, K = declared(problem.penalty.spectral), dense(state.point.W), risk.shape[1]
+        spectral, W = declared(problem.penalty.spectral), dense(state.point.W)
+        in_b, size = found.intercept_curvature, W.size
         covariance, h = risk.covariance.astype(risk.dtype), found.safe_curvature
         diagonal = risk.rough_diagonal(found, reach=0.0)
         if diagonal is not None and isinstance(covariance, FactorCovariance):
@@ -34,7 +35,7 @@ class ReweightedLBFGS(Solver[State]):
             return np.concatenate([W.ravel(), b], dtype=risk.dtype)
 
         def unpack(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return x[:-K].reshape(risk.shape), x[-K:]
+            return x[:size].reshape(risk.shape), x[size:]
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             W, b = unpack(x)
@@ -44,7 +45,7 @@ class ReweightedLBFGS(Solver[State]):
 
         def precondition(gradient: np.ndarray) -> np.ndarray:
             G, g = unpack(gradient)
-            return pack(inverse(G), g / h)
+            return pack(inverse(G), g / in_b)
 
         start, stop = pack(W, state.point.b), limits_on_model(risk.gradients_a_pass)
         x, _ = lbfgs(objective, start, precondition, noise=risk.noise, **stop)
