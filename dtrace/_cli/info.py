@@ -46,6 +46,7 @@ def run(
     Example: dtrace-learn info model.dtrace --top-features 10 --output markers.csv
     """
     from dtrace._cli.inputs import is_store, open_store
+    from dtrace._estimators.names import unpenalised
     from dtrace._importer import Options
 
     options = Options(storage_options=storage.options)
@@ -75,6 +76,7 @@ def run(
         **(getattr(model, "preprocessing_", None) or {}),
         "notes": model.metadata_.get("notes"),
         **{name: settings.get(name) for name in _SETTINGS},
+        "unpenalized": unpenalised(model) or None,
         "route": model.result_.route or None,
         **describe_fit(model),
         **describe_reliability(model),

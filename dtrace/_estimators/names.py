@@ -11,6 +11,7 @@ from dtrace._data import Dataset
 from dtrace._models.fit import Fit
 from dtrace._models.new_labels import LabelMatch
 from dtrace._models.targets import has_labels
+from dtrace.penalties import Weighted
 
 #: What a column of each kind of y is called.
 NOUNS = {"classes": "class", "labels": "label", "numbers": "output"}
@@ -135,6 +136,16 @@ def note_new_labels(model: Any, dataset: Dataset, labels: list[Any]) -> None:
 def feature_names(model: Any, features: np.ndarray) -> list[str]:
     known = getattr(model, "feature_names_in_", None)
     return [f"x{each}" if known is None else str(known[each]) for each in features]
+
+
+def unpenalised(model: Any) -> list[str]:
+    """The features that the model's penalty leaves free."""
+    penalty, keys = getattr(model, "penalty_", model.penalty), []
+    while isinstance(penalty, Weighted):
+        factors, penalty = penalty.factors, penalty.penalty
+        pairs = factors.items() if isinstance(factors, dict) else enumerate(factors)
+        keys += [key for key, factor in pairs if factor == 0]
+    return [k if isinstance(k, str) else feature_names(model, np.array([k]))[0] for k in keys]
 
 
 def with_feature_names(model: Any, names: Any) -> Any:

@@ -1,23 +1,29 @@
 """How long a job has left, from how much of it is done."""
 
 import math
+import operator
+from collections import deque
 
 from dtrace._solvers import Progress, Solution
 
-# Until a job has been watched this long and has come this far, its pace says little.
+# Until a job has been watched this long and has lately gained this share, its pace says little.
 _LEAST_SECONDS, _LEAST_SHARE = 2.0, 0.02
 # No gap falls below rounding, whatever the tolerance.
 _LEAST_GAP = 1e-15
 
 
 class Forecast:
-    """It assumes that the job goes on at the pace that it has had since its first certificate."""
+    """It assumes that the job keeps the pace of the latter half of its time so far.
+
+    The first steps are no guide, since a gap stays near 1 until the model is close.
+    """
 
     def __init__(self) -> None:
         self.seconds_left: float | None = None
         self._span = (0.0, 1.0)
         self._stages: dict[str, float] = {}
-        self._first: tuple[float, float] | None = None
+        self._first: float | None = None
+        self._recent: deque[tuple[float, float]] = deque()
 
     def done(self, share: float, then: float | None = None) -> None:
         """This share of the job is finished. The solves that follow will bring it to `then`."""
@@ -31,14 +37,17 @@ class Forecast:
         """The job has run for `seconds`, and its deadline allows it so many more."""
         (start, end), stages = self._span, self._stages.values()
         share = start + (end - start) * sum(stages) / max(len(stages), 1)
-        self._first = self._first or (seconds, share)
-        watched, gained = seconds - self._first[0], share - self._first[1]
-        self.seconds_left = None
-        if watched >= _LEAST_SECONDS and gained >= _LEAST_SHARE and share < 1:
-            self.seconds_left = min((1 - share) * watched / gained, allowed)
+        first = self._first = seconds if self._first is None else self._first
+        recent, self.seconds_left = self._recent, None
+        recent.append((seconds, share))
+        while len(recent) > 1 and recent[1][0] <= (first + seconds) / 2:
+            recent.popleft()
+        taken, gained = seconds - recent[0][0], share - recent[0][1]
+        if seconds - first >= _LEAST_SECONDS and gained >= _LEAST_SHARE:
+            self.seconds_left = min((1 - share) * taken / gained, allowed)
 
     def __str__(self) -> str:
-        if (left := self.seconds_left) is None:
+        if not (left := self.seconds_left):
             return ""
         size, unit = (1, "s") if left < 100 else (60, "min") if left < 6_000 else (3_600, "h")
         return f"  about {math.ceil(left / size):,} {unit} left"
@@ -47,14 +56,14 @@ class Forecast:
 def share_solved(progress: Progress, n_alphas: int, tol: float) -> float:
     """A gap falls by about the same factor each step, and a smaller alpha takes longer.
 
-    So each problem is as far on as its gap's logarithm, and counts by its place on the path.
+    So each problem is as far on as its gap's logarithm, and counts by the root of its place.
     """
     shares = [
         1.0 if isinstance(run, Solution) else _fallen(run.best.history[0].gap, run.best.gap, tol)
         for run in progress.runs
     ]
-    places = range(1, n_alphas + 1)
-    return sum(share * place for share, place in zip(shares, places, strict=False)) / sum(places)
+    weights = [math.sqrt(place) for place in range(1, n_alphas + 1)]
+    return sum(map(operator.mul, shares, weights)) / sum(weights)
 
 
 def _fallen(first: float, gap: float, tol: float) -> float:

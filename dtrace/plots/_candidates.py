@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dtrace.penalties import L2, CommonPlus, TracePlusRidge
+from dtrace.penalties import L2, CommonPlus, TracePlusRidge, Weighted
 from dtrace.plots._page import counted, table
 from dtrace.plots._wording import shown, shown_alpha, words
 
@@ -50,7 +50,8 @@ def section(model: Any) -> str:
         notes.append(f"Each output has its own alpha. The best one for all scored {shared}.")
     if _RIDGE not in best:
         advice = "" if _is_auto(model) else ': penalty="auto" compares with it'
-        notes.append(f"Ridge was not tried{advice}.")
+        plain = "Plain ridge" if isinstance(model.penalty_, Weighted) else "Ridge"
+        notes.append(f"{plain} was not tried{advice}.")
     elif chosen != _RIDGE and _may_be_chance(model, best[_RIDGE]):
         notes.append("The difference from ridge is within the noise between the splits.")
     if _is_auto(model):
@@ -85,6 +86,8 @@ def _title(model: Any, penalty: Any) -> str:
     """Each penalty that the user listed has its own. Those of "auto" share one for each family."""
     if penalty == "l2" or type(penalty) is L2:
         return _RIDGE
+    if _is_auto(model) and isinstance(penalty, Weighted):
+        return f"{_title(model, penalty.penalty)} on rescaled features"
     if _is_auto(model) and isinstance(penalty, CommonPlus):
         return f"{_title(model, penalty.penalty)} around a common model"
     if _is_auto(model) and isinstance(penalty, TracePlusRidge):

@@ -9,7 +9,7 @@ import numpy as np
 from dtrace._data.validation import is_pandas
 from dtrace._estimators.base import unpacked
 from dtrace._estimators.evaluation import Batch, Evaluation
-from dtrace._estimators.names import NOUNS, feature_names, with_feature_names
+from dtrace._estimators.names import NOUNS, feature_names, unpenalised, with_feature_names
 from dtrace._linalg import LowRank
 from dtrace._models.profiles import MAX_LINES
 from dtrace._version import __version__
@@ -28,6 +28,8 @@ _HIDDEN = ("client", "checkpoint", "verbose")
 _FEWEST_POINTS = 3
 # Over a smaller ratio of alphas, as when a search has only circled its peak, a path is flat.
 _SHORTEST_PATH = 10
+# As many names as make a few lines.
+_MOST_NAMED = 30
 
 
 def report(
@@ -165,4 +167,7 @@ def _settings(model: Any) -> str:
     settings = {k: v for k, v in model.get_params(deep=False).items() if k not in _HIDDEN}
     if np.ndim(settings.get("alpha", 0)):
         settings["alpha"] = shown_alpha(settings["alpha"])
+    if free := unpenalised(model):
+        more = f", and {len(free) - _MOST_NAMED:,} more" if len(free) > _MOST_NAMED else ""
+        settings["unpenalised"] = ", ".join(free[:_MOST_NAMED]) + more
     return table("Settings", (settings | (model._preprocessing or {})).items())
