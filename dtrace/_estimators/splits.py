@@ -24,7 +24,7 @@ from dtrace._data.targets.folds import (
     take_census,
 )
 from dtrace._data.targets.schema import Schema
-from dtrace._estimators.held_out import ENOUGH_ROWS, MOST_ROWS
+from dtrace._estimators.held_out import enough_of
 from dtrace._jobs.training import Training
 
 # With fewer distinct rows, as in a designed survey, new rows are likely to be the same ones again.
@@ -70,11 +70,14 @@ def enough_listed(folds: ListedFolds, training: Training) -> ListedFolds:
 
     The other test rows are not trained on, since they may be of a tested group or later in time.
     """
-    sizes = np.count_nonzero(folds.table == TEST, axis=0)
-    count = np.searchsorted(sizes.cumsum(), ENOUGH_ROWS[training.plan.schema.kind]) + 1
-    table = folds.table[:, :count].copy()
+    plan, size = training.plan, np.count_nonzero(folds.table == TEST) / folds.count
+    alike = StratifiedFolds(
+        max(round(plan.survey.rows.sum() / size), 1), training.seed, plan.schema, {}
+    )
+    needed = enough_of(alike, plan.survey)
+    table = folds.table[:, : needed.count].copy()
     chance = uniform(np.arange(len(table)), training.seed + 1)
-    table[(table == TEST) & (chance[:, None] * sizes[:count] > MOST_ROWS)] = UNUSED
+    table[(table == TEST) & (chance[:, None] > needed.tested)] = UNUSED
     return ListedFolds(table)
 
 

@@ -57,7 +57,9 @@ def test_a_second_ctrl_c_quits_at_once(run, shop, press_ctrl_c):
 
 
 def test_a_search_s_concerns_are_saved_and_repeated(run, shop):
-    err = run("fit", shop.csv, *shop.flags, "--cv", 2, "--alphas", "0.2,0.1", "-o", "m").err
+    err = run(
+        "fit", shop.csv, *shop.flags, "--cv", 2, "--penalty", "l2", "--alphas", "0.2,0.1", "-o", "m"
+    ).err
     (concern,) = run("info", "m", "--json").json["concerns"]
     assert "smallest that was tried" in concern
     assert concern in err

@@ -6,7 +6,7 @@ import pytest
 from sklearn.model_selection import GroupKFold
 
 import dtrace
-from dtrace._estimators import splits
+from dtrace._estimators import held_out
 
 random = np.random.default_rng(0)
 DONOR = np.repeat([f"d{n}" for n in range(8)], 20)
@@ -42,8 +42,8 @@ def test_there_are_no_more_folds_than_groups_with_weight():
 
 
 def test_auto_takes_only_the_rows_that_it_needs_and_leaks_none(monkeypatch):
-    monkeypatch.setattr(splits, "ENOUGH_ROWS", {"numbers": 30})
-    monkeypatch.setattr(splits, "MOST_ROWS", 10)
+    monkeypatch.setattr(held_out, "ENOUGH_ROWS", {"numbers": 30})
+    monkeypatch.setattr(held_out, "MOST_ROWS", 10)
     model = dtrace.LinearRegressionCV(penalty="auto", cv=8).fit(X, Y, groups=DONOR)
     assert model.n_splits_ == 2
     assert model.best_score_ < -0.1

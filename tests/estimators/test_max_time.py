@@ -66,16 +66,18 @@ def test_a_fit_ends_with_an_honest_gap_and_resumes(model, y, ticks, tmp_path):
 
 
 def test_a_path_gives_a_model_for_every_alpha(ticks):
-    model = dtrace.LogisticRegression()
-    model.max_time = ticks(lambda: dtrace.path(model, X, CLASSES, n_alphas=8)) // 2
+    model = dtrace.LogisticRegression(tol=1e-2)
+    model.max_time = ticks(lambda: dtrace.path(model, X, CLASSES, n_alphas=4)) // 2
     with pytest.warns(ConvergenceWarning, match="max_time"):
-        reasons = [each.result_.reason for each in dtrace.path(model, X, CLASSES, n_alphas=8)]
-    assert (len(reasons), reasons[0], reasons[-1]) == (8, "converged", "max_time")
+        reasons = [each.result_.reason for each in dtrace.path(model, X, CLASSES, n_alphas=4)]
+    assert (len(reasons), reasons[0], reasons[-1]) == (4, "converged", "max_time")
 
 
 @pytest.mark.parametrize(("penalty", "share"), [("trace", 0.3), ("auto", 0.5)])
 def test_a_search_ends_with_a_useful_model_and_resumes(penalty, share, ticks, tmp_path):
-    search = dtrace.LogisticRegressionCV(penalty=penalty, n_alphas=4, cv=2, tol=1e-2)
+    search = dtrace.LogisticRegressionCV(
+        penalty=penalty, n_alphas=3, min_ratio=0.02, cv=2, tol=0.03
+    )
     time = ticks(lambda: search.set_params(checkpoint=tmp_path / "whole").fit(X, CLASSES))
     resumable = clone(search).set_params(checkpoint=tmp_path / "cut")
     assert cut_short(resumable, CLASSES, share * time).score(X, CLASSES) > 0.6

@@ -16,7 +16,7 @@ X = np.random.default_rng(0).normal(size=(40, 3))
 Y = X[:, :2].argmax(axis=1)
 MODELS = [
     lambda **more: dtrace.LogisticRegression(alpha_ratio=0.3, **more),
-    lambda **more: dtrace.LinearRegressionCV(n_alphas=1, cv=2, **more),
+    lambda **more: dtrace.LinearRegressionCV([0.01], cv=2, **more),
 ]
 
 
