@@ -20,7 +20,7 @@ def main() -> None:
         results = {job: ran.get(job) or reader.run(job) for job in JOBS}
     for name, make in TABLES.items():
         publish(name, f"\n{make(results)}\n", write=options.write)
-    command.report_failures(ran)
+    command.report(results)
 
 
 if __name__ == "__main__":

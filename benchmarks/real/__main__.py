@@ -20,7 +20,7 @@ def main() -> None:
     for table in tables:
         entrants = {name: results[name] for name in ENTRANTS[table]}
         publish(f"real-{table}", f"\n{TABLES[table](entrants)}\n", write=options.write)
-    command.report_failures(ran)
+    command.report(results)
 
 
 if __name__ == "__main__":

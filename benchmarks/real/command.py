@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -54,7 +55,11 @@ def each(race: Callable[[str], Runs], options: argparse.Namespace) -> dict[str, 
         return dict(zip(names, pool.map(race, names), strict=True))
 
 
-def report_failures(results: Mapping[str, Runs]) -> None:
+def report(results: Mapping[str, Runs]) -> None:
+    """Kept runs outlive a change of the code, so say which code they are of."""
+    commits = Counter(run.facts.get("commit") for runs in results.values() for run in runs.values())
+    for commit in filter(None, commits):
+        print(f"{commits[commit]} of dtrace's runs are of commit {commit}")
     failed = [
         f"{name}, {method}"
         for name, runs in results.items()

@@ -18,6 +18,7 @@ from benchmarks.problems import SOURCES
 
 ROOT = Path(__file__).resolve().parents[2]
 THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "DASK_NUM_WORKERS")
+DESCRIBE = ("git", "describe", "--always", "--dirty")
 Side = Literal["ours", "release", "theirs"]
 
 
@@ -95,12 +96,14 @@ class Runner:
 
         file.parent.mkdir(parents=True, exist_ok=True)
         file.unlink(missing_ok=True)
+        commit = subprocess.run(DESCRIBE, cwd=ROOT, text=True, capture_output=True).stdout.strip()
         with TemporaryDirectory() as scratch:  # A killed run cannot tidy up after itself.
             command = [python or sys.executable, "-P", "-m", program]
             run = self._start(command, settings | {"cap": cap}, Path(scratch))
         print(f"{problem}, {side}, {method}: {run.status} after {run.seconds:.1f} s", flush=True)
         if run.status != "failed":
             settings["scikit-learn"] = version("scikit-learn")  # For the record.
+            run.facts.update({"commit": commit} if side == "ours" else {})
             file.write_text(json.dumps({"settings": settings, "cap": cap, "run": vars(run)}))
             self._fresh.add(file)
         return run
