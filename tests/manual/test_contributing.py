@@ -17,7 +17,7 @@ class Shares(Family):
     name, kind = "shares", "numbers"
     scoring, score_words, in_sklearn = "neg_mean_squared_error", "the log-odds", ""
     variance, null_intercept = MultiLabel.variance, MultiLabel.null_intercept
-    divergence, repair = MultiLabel.divergence, MultiLabel.repair
+    divergence, repair, tilted = MultiLabel.divergence, MultiLabel.repair, MultiLabel.tilted
 
     def to_means(self, scores):
         return expit(scores)
@@ -54,5 +54,7 @@ def test_a_new_family_predicts_by_its_own_link(tmp_path, monkeypatch):
     np.testing.assert_allclose(model.predict(X), expected, atol=1e-3)
     error = model.evaluate(X, y)["mean_squared_error"]
     assert error == pytest.approx(np.mean((y - expected) ** 2), rel=0.01)
+    free = dtrace.penalties.Weighted("l1", [0, 1, 1])
+    assert ShareRegression(0.01, penalty=free).fit(X, y, offset=X[:, 2]).result_.certified
     with pytest.raises(ValueError, match="must hold shares"):
         ShareRegression().fit(X, y + 1)
