@@ -26,6 +26,7 @@ def column_values(data: Any, name: str) -> np.ndarray:
         labels = _frame_columns(data, name)
         if labels.count(name) != 1:
             raise ValueError(f"X needs one column named {name!r}, and has {listed(labels)}.")
+        _refuse_shuffled(data, name)
         return _checked(data[name], name)
     dataset = as_dataset(data)
     if column := _annotation(dataset, name) or _member(dataset, name):
@@ -121,6 +122,18 @@ def _frame_columns(X: Any, name: str) -> list[Any]:
             "values themselves, or as X a data frame, an AnnData or a store."
         )
     return list(X.columns)
+
+
+def _refuse_shuffled(frame: Any, name: str) -> None:
+    if not hasattr(type(frame), "to_delayed"):
+        return
+    from dtrace._data.containers.graphs import may_reorder
+
+    if may_reorder(frame.to_delayed()):
+        raise TypeError(
+            f"A shuffled Dask frame may order its rows anew each time, so its column {name!r} "
+            "cannot be read apart from the rest. Pass X.persist()."
+        )
 
 
 def _annotation(dataset: Dataset, name: str) -> Column | None:

@@ -50,9 +50,14 @@ def blocking(client: Any) -> Any:
     return client
 
 
+def may_reorder(tasks: Sequence[Any]) -> bool:
+    """Whether the rows come from a peer-to-peer shuffle, which orders them anew each time."""
+    return any(is_peer_to_peer(key) for graph in _graphs(tasks) for key in graph)
+
+
 def repeatable(tasks: Sequence[Any]) -> Sequence[Any]:
     """Tasks that can be computed one at a time: a peer-to-peer shuffle is run now, and kept."""
-    if not any(is_peer_to_peer(key) for graph in _graphs(tasks) for key in graph):
+    if not may_reorder(tasks):
         return tasks
     from distributed import get_client
 

@@ -88,7 +88,8 @@ class Shares:
 
     def locate(self, parts: Sequence[Any]) -> dict[str, list[Any]]:
         """The parts whose blocks each worker holds."""
-        if not self.blocks:
+        # Of several data sets that were joined, only some may be Dask's.
+        if not (parts := [part for part in parts if self.blocks.get(part.start)]):
             return {}
         client, firsts = self._connection.client, [self.blocks[part.start][0] for part in parts]
         holders = self._connection.ask(lambda: client.who_has(firsts))
