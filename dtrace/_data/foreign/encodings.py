@@ -1,7 +1,8 @@
 """Columns over zarr and HDF5 arrays and groups, decoded as xarray and AnnData would.
 
 anndata's own reader of rows, `sparse_dataset`, takes a missing chunk for zeros, passes on indices
-that are out of range, and costs each worker that imports it over 100 MB. The tests compare with it.
+that are out of range, and costs each worker that imports it over 100 MB. Its `read_elem` reads
+whole columns, and takes a lost chunk of labels for the first category. The tests compare with them.
 """
 
 import base64
