@@ -141,11 +141,11 @@ def _sweeps_pay(setting: Setting) -> bool:
     sketch_suits = not rows.are_sparse and (penalty.factors or rows.are_plenty or not rows.fit_one)
     if not _are_sweepable(rows) or (sketch_suits and rows.processes > 1):
         return False
-    if penalty.common_weight is not None:
-        is_even = penalty.common_weight * UNEVEN_COMMON >= setting.shape[1]
+    if penalty.common:
+        is_even = penalty.common[0] * UNEVEN_COMMON >= 1
         return rows.are_sparse and (is_even or not setting.by_task)
-    if setting.by_task:  # With many columns, a decomposition a sweep costs more than ADMM's.
-        return rows.are_sparse and penalty.ridge > 0
+    if setting.by_task:  # Under the trace norm itself, ADMM needs far fewer decompositions.
+        return rows.are_sparse and (penalty.ridge > 0 or penalty.smooth_spectral)
     if penalty.factors:
         are_enough = rows.are_sparse or rows.count >= ROWS_A_COLUMN * setting.shape[1]
         return are_enough and not rows.are_plenty and min(setting.shape) <= DUAL_SIDE

@@ -182,7 +182,7 @@ class Training:
     def _setting(self, penalty: Penalty, by_task: bool) -> Setting:
         return Setting(
             repr(penalty),
-            capabilities_of(penalty),
+            capabilities_of(placed(penalty, self.plan)),
             self.source.shape,
             gram=self.plan.gram,
             sketched=self.source.sketched,

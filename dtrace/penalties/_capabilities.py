@@ -76,8 +76,8 @@ class Capabilities:
     factors: bool = False
     elastic: Elastic | None = None
     summands: SummandSplit | None = None
-    #: For a penalty that treats the mean of the tasks apart, as if it were so many of them.
-    common_weight: float | None = None
+    #: For a penalty that treats the tasks' mean apart: its strength there, and its `ridge`.
+    common: tuple[float, float] | None = None
     sum_of_norms: SumOfNorms | None = None
     #: For a penalty that is defined by the features' covariance: its capabilities, `root` among
     #: them, once that is known.
@@ -95,6 +95,8 @@ class Capabilities:
         """A c for which Omega - c |W|^2 / 2 is still convex."""
         if self.spectral and self.spectral.slope == np.inf:
             return self.spectral.curvature
+        if self.common:
+            return self.common[1]
         return self.elastic.ridge if self.elastic else 0.0
 
     def penalised(self, W: Matrix) -> Any:
@@ -106,7 +108,7 @@ class Capabilities:
         """Whether Omega is a sum over W's entries, so that its columns can be fitted apart."""
         if self.elastic:
             return self.elastic.gauge.entrywise
-        return isinstance(self.blocks, Entries) or self.ridge > 0
+        return isinstance(self.blocks, Entries) or (self.ridge > 0 and not self.common)
 
     @property
     def smooth_spectral(self) -> bool:

@@ -94,6 +94,9 @@ class CommonPlus(Penalty):
 
     def _capabilities(self) -> Capabilities:
         inner = capabilities_of(self._inner)
+        share = (
+            0.0 if self._classes is None else self.common_weight / TaskColumns(self._classes).count
+        )
 
         def dual_bound(G: np.ndarray, W: Matrix, parts: object, alpha: float) -> float:
             return max(map(inner.dual_norm, self._dual_parts(G)))
@@ -104,7 +107,7 @@ class CommonPlus(Penalty):
             path_top=inner.path_top,
             value=lambda W: self.value(dense(W)),
             prox=self._prox,
-            common_weight=self.common_weight,
+            common=(share, inner.ridge * min(share, 1)),
         )
 
 

@@ -108,6 +108,8 @@ def _next(
             goes_on = not is_level or abs(seen[end].loss - evaluate.baseline) > small
         else:  # Under a penalty that is far too strong, gains are tiny, but they grow.
             goes_on = not is_level or (len(gains) > 1 and gains[-1] > 2 * gains[-2] > 0)
+            if len(gains) > 1 and gains[-1] ** 2 < small * gains[-2] and gains[-1] < gains[-2] / 4:
+                goes_on = False  # They fade so fast that the next would not matter.
             is_still = abs(np.log(seen[end].scale / seen[before].scale)) < np.log(SAME_SCALE)
             if not goes_on and is_still and np.sum(np.diff(places) >= LEAP) < leaps:
                 goes_on, step = True, LEAP

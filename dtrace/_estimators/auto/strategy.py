@@ -21,6 +21,8 @@ KNEES = (1.1, 0.4, 0.1, 0.0)
 POWERS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5)
 # Tuning alpha again seldom makes up for a loss of this many times the best.
 HOPELESS = 1.003
+# Nor does it often gain this share, so a change that gains more is kept without tuning.
+CLEAR = 0.015
 # The usual share of the time that goes before the final fit.
 SEARCH_SHARE = 0.75
 
@@ -66,19 +68,16 @@ def search(trials: Stages, scope: Scope) -> Candidate:
 
 
 def refined(trials: Evaluator, peak: Peak) -> Candidate:
-    (seen,) = trials([peak.vertex], peak.best)
-    return peak.vertex if seen.loss < peak.loss else peak.best
+    return peak.vertex if _loss(trials, peak.vertex, peak.best) < peak.loss else peak.best
 
 
 def _ridge(trials: Stages, starts: list[Candidate]) -> Peak:
-    if len(starts) > 1:
-        starts = sorted(starts, key=lambda start: trials([start], start)[0].loss)
-    peak = climb(trials, starts[0].stronger, starts[0], way=-1, leaps=MOST_LEAPS)
-    for start in starts[1:]:
-        other = climb(trials, start.stronger, start, way=-1, rival=peak.promised)
-        # The user's own units stand, unless the others are clearly better.
-        peak = _better(trials, *sorted([peak, other], key=lambda each: abs(each.best.power)))
-    return peak
+    """The user's own units stand, unless standardised ones are clearly better."""
+    own, standardised = starts[0], starts[-1]
+    if len(starts) == 1 or _loss(trials, standardised, own) > _loss(trials, own, own):
+        return climb(trials, own.stronger, own, way=-1, leaps=MOST_LEAPS)
+    other = climb(trials, standardised.stronger, standardised, way=-1, leaps=MOST_LEAPS)
+    return _better(trials, climb(trials, own.stronger, own, way=-1, rival=other.promised), other)
 
 
 def _with_common_model(n_tasks: int, trials: Stages, peak: Peak) -> Peak:
@@ -96,17 +95,21 @@ def _with_lower_rank(trials: Stages, peak: Peak) -> Peak:
     if not sizes.own > 1e-3 * sizes.common:
         return peak
     # At the typical singular value, the first Huber function is as steep as that ridge.
-    alpha = ridge.alpha * sizes.own
+    alpha, is_tuned = ridge.alpha * sizes.own, True
     for knee in KNEES:
         centre = _with_knee(ridge, sizes, knee * sizes.own, alpha)
+        loss = _loss(trials, centre, peak.best)
+        if loss < (1 - CLEAR) * peak.promised:
+            peak, is_tuned = Peak(centre, centre, loss, loss), False
+            continue
         # After the first knee alpha hardly moves, so one candidate can show that this is too far.
-        if knee != KNEES[0] and trials([centre], peak.best)[0].loss > HOPELESS * peak.promised:
+        if knee != KNEES[0] and loss > HOPELESS * peak.promised:
             break
-        found = climb(trials, centre.stronger, peak.best, rival=peak.promised)
+        found = climb(trials, centre.stronger, centre, rival=peak.promised)
         if _better(trials, peak, found) is peak:
             break
-        alpha, peak = found.vertex.alpha, found
-    return peak
+        alpha, peak, is_tuned = found.vertex.alpha, found, True
+    return peak if is_tuned else climb(trials, peak.best.stronger, peak.best)
 
 
 def _with_other_power(trials: Stages, peak: Peak) -> Peak:
@@ -127,6 +130,10 @@ def _with_other_power(trials: Stages, peak: Peak) -> Peak:
         if seen.loss < loss + trials.negligible(loss):  # The other way is as level.
             break
     return peak
+
+
+def _loss(trials: Evaluator, candidate: Candidate, near: Candidate) -> float:
+    return trials([candidate], near)[0].loss
 
 
 def _better(trials: Evaluator, standing: Peak, other: Peak) -> Peak:

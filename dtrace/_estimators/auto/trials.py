@@ -186,13 +186,13 @@ class Trials:
         plan = self._training.plan
         risk = self._fitter.risk(0)
         frame, _ = risk.frame.reweighted(self._spreads.factors(candidate.power), risk.columns)
-        penalised = frame.from_raw(W, b).W
+        penalised = frame.from_raw(W if plan.wide else dense(W), b).W
         spectrum = _singular_values(penalised)
         sizes = _typical(spectrum), 0.0
         if candidate.common_weight is not None:
             own, common = map(_singular_values, plan.task_columns.split(dense(penalised)))
             sizes = _typical(own), _typical(common)
-        predictor = Predictor(plan.schema, principal(W) if isinstance(W, LowRank) else W, b)
+        predictor = Predictor(plan.schema, principal(W) if plan.wide else dense(W), b)
         return spectrum, feature_strengths(predictor), sizes
 
 

@@ -21,6 +21,8 @@ from dtrace._solvers.base import Problem, declared
 
 # How far the first sweep's step on a typical row moves its own scores, for each unit of its means.
 FIRST_STIFFNESS = 20.0
+# From a model that is already good, this share of that step saved a sweep or two.
+WARM_SHARE = 0.25
 # The intercept acts as a feature. It trades with W along each class's mean row, so its square is
 # this share of that row's, and at least the second share of a typical row's.
 BIAS, LEAST_BIAS = 0.7, 0.05
@@ -58,6 +60,9 @@ class Iterate:
         self._G, self._g = np.zeros_like(self._W), np.zeros_like(point.b)
         if self._W.any():
             self._follow(duals.begin_at(point))
+            # A step beyond the penalty's own pull would leave the model noisy for many sweeps.
+            pull = -_dot(self._G, self._W) / _dot(self._W, self._W)
+            self._step = 1 / max(1 / (WARM_SHARE * self._step), pull)
         else:
             duals.begin_at_targets()
         self.aim_at(problem)

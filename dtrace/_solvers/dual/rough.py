@@ -14,9 +14,9 @@ logger = logging.getLogger(__name__)
 
 # At this estimated gap, the held-out loss was within a few tenths of a percent of the optimum's.
 ROUGH_ERROR = 5e-3
-# The first sweep cannot tell how far it is. One that takes more than the most has a penalty far
+# The first sweeps cannot tell how far they are. One that takes more than the most has a penalty far
 # too weak, which even a model with the last error shows.
-LEAST_SWEEPS, MOST_SWEEPS, LARGEST_ERROR = 2, 12, 0.2
+LEAST_SWEEPS, MOST_SWEEPS, LARGEST_ERROR = 3, 12, 0.2
 
 
 def sweep_roughly(
