@@ -54,7 +54,7 @@ class _Coroutine:
 
     def _run(self, job: Callable[[], Any], count: int) -> None:
         _running.set(self)
-        sharers.set(count * sharers.get())
+        sharers.set(count)
         try:
             _taken(self._answers)
             self.result = job()
@@ -65,7 +65,7 @@ class _Coroutine:
 
 
 _running: ContextVar[_Coroutine | None] = ContextVar("the fit that shares passes", default=None)
-#: How many fits share the present one's passes, and so the memory for what they keep.
+#: The number of jobs in the innermost `together`, which divide the memory for their sketches.
 sharers: ContextVar[int] = ContextVar("the fits that share passes", default=1)
 
 

@@ -45,8 +45,8 @@ ROW_SHARES = 0.45, 0.6, 0.6, 0.6, 1.0
 # Enough rows to foretell a sketch's size to a tenth, and few enough to cost little beside a pass.
 PILOT_ROWS, PILOT_SHARE, LEAST_PILOT = 2_000, 1 / 8, 100
 # A column's entries count by this power of 1 / curvature: halfway between an equal number for each
-# column, and the least error in the whole. `RAREST` limits it for a class without rows.
-RARITY, RAREST = 0.5, 1e-6
+# column, and the least error in the whole. The second limits it for a class without rows.
+COLUMN_POWER, LEAST_CURVATURE = 0.5, 1e-6
 # With fewer rows than this for each feature, half of them cannot stand for the rest. With fewer
 # stored values than this, a pass also costs no more than the solver's own work on a gradient.
 ROWS_A_FEATURE, VALUES_A_FEATURE = 8, 3_000
@@ -195,7 +195,8 @@ class Sketcher:
     def _design(self, sampling: Sampling) -> Design:
         typical, scale = sampling.curvature.mean(), self._risk.frame.scale
         floor = sampling.ridge / typical * (1.0 if scale is None else scale**2)
-        column_factors = (typical / np.maximum(sampling.curvature, RAREST * typical)) ** RARITY
+        curvature = np.maximum(sampling.curvature, LEAST_CURVATURE * typical)
+        column_factors = (typical / curvature) ** COLUMN_POWER
         return Design(sampling.spread, floor, column_factors, sampling.step_length, sampling.seed)
 
     def _with_rates(self, design: Design, raw: Any, rows: float, entries: float) -> Design:

@@ -25,7 +25,7 @@ class ReweightedLBFGS(Solver[State]):
         spectral, W = declared(problem.penalty.spectral), dense(state.point.W)
         in_b, size = found.intercept_curvature, W.size
         covariance, h = risk.covariance.astype(risk.dtype), found.safe_curvature
-        diagonal = risk.rough_diagonal(found, reach=0.0)
+        diagonal = risk.rough_diagonal(found, 0.0)
         if diagonal is not None and isinstance(covariance, FactorCovariance):
             inverse = _entrywise(covariance, diagonal, h, spectral, W, alpha)
         else:
