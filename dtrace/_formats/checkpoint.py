@@ -72,7 +72,8 @@ class Checkpoint:
         """The stage's result, computed only if no earlier attempt got that far."""
         if stage not in self._finished:
             self._finished[stage] = compute()
-            self._save(stage="", progress=None)
+            is_waiting = self._risk is None  # The progress that was loaded is yet to be resumed.
+            self._save(*((self._stage, self._progress) if is_waiting else ("", None)))
         return self._finished[stage]
 
     def has(self, stage: str) -> bool:

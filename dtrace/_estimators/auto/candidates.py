@@ -18,6 +18,8 @@ SCORE_VARIANCE = 3.0
 UNEVEN = 10.0
 # Spreads this many times apart suggest that the features have different units.
 MIXED_UNITS = 30.0
+# This quantile of sparse features stands for those in the smallest unit.
+SMALL_UNITS = 0.1
 # With logarithms of the spreads as close as this deviation, no power moved a loss by 0.2%.
 ALIKE = 0.2
 
@@ -76,14 +78,16 @@ class Spreads:
         if scale is not None or not (varies := columns.varies).any():
             return cls(variances, np.ones(len(variances)), False)
         spreads = columns.sizes if is_sparse else np.sqrt(variances)
-        usual, largest, least = np.median(spreads[varies]), spreads[varies].max(), np.inf
+        usual, largest = np.median(spreads[varies]), spreads[varies].max()
         if not is_sparse:
-            least, spreads = spreads[varies].min(), np.where(varies, spreads, usual)
-            return cls(variances, spreads, bool(largest > MIXED_UNITS * least))
+            are_mixed = bool(largest > MIXED_UNITS * spreads[varies].min())
+            return cls(variances, np.where(varies, spreads, usual), are_mixed)
         # A common word is larger than a rare one, but not larger than the values that both hold.
-        if (has_mean := varies & (columns.mean != 0)).any():
-            least = np.median(spreads[has_mean] ** 2 / np.abs(columns.mean[has_mean]))
-        return cls(variances, spreads + usual, bool(largest > MIXED_UNITS * least))
+        has_mean = varies & (columns.mean != 0)
+        values = spreads[has_mean] ** 2 / np.abs(columns.mean[has_mean])
+        if len(values) and largest > MIXED_UNITS * np.quantile(values, SMALL_UNITS):
+            return cls(variances, spreads + np.quantile(spreads[varies], SMALL_UNITS), True)
+        return cls(variances, spreads + usual, False)
 
     @property
     def differ(self) -> bool:

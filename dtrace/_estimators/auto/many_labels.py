@@ -46,9 +46,12 @@ class ManyLabels:
         training = self._training
         alpha, factors = training.remember("choice for the sampled labels", self._choose)
         given: Any = "l2" if (factors == 1).all() else Weighted("l2", factors)
-        blocks = LabelBlocks(training, _registry.resolve(given), training.measured_columns)
         verdict = Verdict(**training.remember("verdict", lambda: self._judge(given, alpha)))
-        (fit,) = blocks.solve([alpha], self._start)
+        with self._apart(training.dataset) as whole:
+            whole.checkpoint, whole.watch = training.checkpoint, training.watch
+            blocks = LabelBlocks(whole, _registry.resolve(given), training.measured_columns)
+            (fit,) = blocks.solve([alpha], self._start)
+        training.rounding_advice = whole.rounding_advice
         self._start = None
         row = Row(given, alpha, verdict.scores, verdict.scale)
         return Outcome(
