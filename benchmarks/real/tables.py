@@ -29,6 +29,8 @@ class Amount(NamedTuple):
     finished: bool = True
 
     def __str__(self) -> str:
+        if not (self.finished or self.value):
+            return "not run"
         text = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
         return text if self.finished else f"over {text}"
 
