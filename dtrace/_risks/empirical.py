@@ -195,7 +195,7 @@ class EmpiricalRisk(Risk):
     def null_gradient(self) -> Any:
         """G at the null point, which the moments give without a pass if all rows score alike."""
         if self.wide:
-            return LazyGradient(lambda: self, self.null_point())
+            return self.lazy_gradient(self.null_point())
         if self.prior.offset_squares or len(self.free_columns.features):
             return self._null_gradient
         means = self.loss.null_means(self.prior, self.free_intercept)
@@ -265,7 +265,7 @@ class EmpiricalRisk(Risk):
             return Dual(evaluation.G)
         repair = self.loss.repair(evaluation.g, point.b, self.prior, evaluation.loss_sums)
         G: Any = (
-            LazyGradient(lambda: self, point, repair)
+            self.lazy_gradient(point, repair)
             if self.wide
             else self._after(repair, evaluation.G)
         )
@@ -287,6 +287,9 @@ class EmpiricalRisk(Risk):
         if cost >= (1 - repair.shrink) * abs(evaluation.alignment):
             return together
         return Dual(G * (1 - share), 1.0, repair.cost + cost)
+
+    def lazy_gradient(self, point: Point, repair: Any = None) -> "LazyGradient":
+        return LazyGradient(lambda: self, point, repair)
 
     def repaired(self, dual: DualPoint) -> Dual:
         # Probabilities sum to 1 only up to rounding, which moves their entropy by as much.
@@ -351,7 +354,7 @@ class EmpiricalRisk(Risk):
         loss_sums = kernels.mean_loss_sums(sums[0], self.weight)
         products, g, curvature = (each / self.weight for each in sums[1:])
         if self.wide:
-            G: Any = LazyGradient(lambda: self, point)
+            G: Any = self.lazy_gradient(point)
             alignment = float(products - g @ (point.b - raw[1]))
         else:
             G = self.frame.gradient(products, g)
@@ -383,7 +386,7 @@ class LazyGradient:
 
     risk: Callable[[], EmpiricalRisk]
     point: Point
-    repair: Repair | None = None
+    repair: Any = None
     flipped: bool = False
 
     @property
@@ -401,7 +404,8 @@ class LazyGradient:
             return np.zeros((self.shape[0], 0))
         vectors = (frame.unscale(vectors) if self.flipped else vectors).astype(risk.dtype)
         arguments = risk.loss, risk.raw(self.point), self.repair, vectors, self.flipped
-        product, g = risk.sweep(partial(kernels.sum_gradient_products, *arguments), "lanczos")
+        sweep = without_journal(risk.sweep) if callable(self.repair) else risk.sweep
+        product, g = sweep(partial(kernels.sum_gradient_products, *arguments), "lanczos")
         if self.flipped:
             return (product - np.outer(g, frame.mean @ vectors)) / risk.weight
         return frame.gradient(product, g @ vectors) / risk.weight

@@ -40,7 +40,7 @@ def relative_gap(problem: Problem, state: State) -> float:
         return 1.0
     if not risk.free_block:
         return _gap_by(risk.dual(point, found), problem, state)
-    if (forecast := _gap_by(Dual(found.G), problem, state)) >= HOPELESS:
+    if (forecast := 0.0 if risk.wide else _gap_by(Dual(found.G), problem, state)) >= HOPELESS:
         return 1.0
     allowed = LEFTOVER * max(forecast**2, problem.tol) * problem.objective(state)
     return _gap_by(risk.free_block.dual(point, found, allowed), problem, state)

@@ -22,6 +22,8 @@ def leaving_free(penalty: Capabilities, rows: np.ndarray) -> Capabilities:
     prox: Any = penalty.prox
 
     def dual_bound(G: np.ndarray, W: Matrix, parts: object, alpha: float) -> float:
+        if not isinstance(G, np.ndarray):  # Its free rows can only raise a spectral norm.
+            return penalty.dual_bound(G, with_rows(W, rows), parts, alpha)
         bound = penalty.dual_bound(with_rows(G, rows), with_rows(W, rows), parts, alpha)
         return bound and bound + float(np.linalg.norm(G[rows], axis=1).max())
 

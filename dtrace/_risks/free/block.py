@@ -56,13 +56,16 @@ class FreeBlock:
             return self._last[1]
         risk, reach = self._risk, REACH * np.sqrt(found.value)
         recipe, model = balanced(self._thin(risk.raw(point)), allowed / (reach or 1))
-        sums = self._sweep(partial(Recipe.sum_dual, recipe), "gradient")
+        sums = self._sweep(partial(Recipe.sum_dual, recipe, risk.wide), "gradient")
         products, g, left, distance = (each / risk.weight for each in sums)
-        G = risk.frame.gradient(products, g)
-        G[self.columns.features] = 0
+        if risk.wide:
+            G = risk.lazy_gradient(point, recipe.residuals)
+        else:
+            G = with_rows(risk.frame.gradient(products, g), self.columns.features)
+        alignment = inner(G, with_rows(point.W, self.columns.features))
         loss_sums = found.loss_sums._replace(quadratic=2 * found.loss_sums.quadratic)
         cost = 2 * distance + reach * model.norm(left)
-        self._last = found, Dual(G, cost=cost, moved=(inner(G, point.W), loss_sums))
+        self._last = found, Dual(G, cost=cost, moved=(alignment, loss_sums))
         return self._last[1]
 
     @property

@@ -5,7 +5,8 @@ their steps. With T'Cov(Z) T = I and S = T'Cov(Z, X), the free rows of W give wa
 follows the K entries of b.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ class Residualised(Risk):
 
     def __init__(self, risk: Risk, free: np.ndarray) -> None:
         self.shape, self.steep, self.free_intercept = risk.shape, risk.steep, True
-        self.of, self._free = risk, free
+        self.of, self._free, self.wide = risk, free, risk.wide
         self._T, self._S, self._covariance = risk.covariance.given(free)
         self._slopes = self._T @ with_rows(self._S.T, free).T
 
@@ -47,12 +48,18 @@ class Residualised(Risk):
 
     def entered(self, found: Evaluation, W: Matrix) -> Evaluation:
         """An evaluation of the risk, at the point whose W is this one in these variables."""
+        if self.wide:
+            in_free = found.G.T @ with_rows(np.zeros_like(self._S.T), self._free, np.eye(len(self._T)))
+            g = np.append(found.g, self._T.T @ in_free.T)
+            return replace(found, G=_ReducedGradient(found.G, self), g=g)
         G, g = self._gradients(found.G, found.g)
         return replace(found, G=G, g=g, alignment=inner(G, W))
 
     def left(self, found: Evaluation, W: Matrix) -> Evaluation:
         """The inverse of `entered`."""
         g, in_v = self._split(found.g)
+        if self.wide:
+            return replace(found, G=found.G.whole, g=g)
         G = found.G + self._S.T @ in_v
         return replace(found, G=G, g=g, alignment=inner(G, W))
 
@@ -99,3 +106,26 @@ class Residualised(Risk):
         reduced = G - (self._slopes.T.astype(G.dtype) @ G[self._free])
         reduced[self._free] = 0
         return reduced
+
+
+@dataclass(frozen=True)
+class _ReducedGradient:
+    """That of a wide risk, by its products."""
+
+    whole: Any
+    risk: Residualised
+    flipped: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.risk.shape[:: -1 if self.flipped else 1]
+
+    @property
+    def T(self) -> "_ReducedGradient":
+        return replace(self, flipped=not self.flipped)
+
+    def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
+        risk = self.risk
+        if self.flipped:
+            return self.whole.T @ with_rows(vectors, risk._free, -risk._slopes @ vectors)
+        return risk._reduced(self.whole @ vectors)

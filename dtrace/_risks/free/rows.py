@@ -129,20 +129,24 @@ class Recipe:
     def total(self, summand: Callable[[ThinRows], Any], blocks: Iterable[Block]) -> Any:
         return reduce(add, (summand(self._changed(self._unchanged(block))) for block in blocks))
 
-    def sum_dual(self, blocks: Iterable[Block]) -> list[Any]:
+    def sum_dual(self, wide: bool, blocks: Iterable[Block]) -> list[Any]:
         """[X'R, R'1, Z'R] of the means, and their chi-squared distance from the point's own."""
         loss, (W, b) = self.loss, self.point
-        sums: list[Any] = [np.zeros(W.shape), np.zeros(len(b)), 0.0, 0.0]
+        sums: list[Any] = [np.zeros(() if wide else W.shape), np.zeros(len(b)), 0.0, 0.0]
         for block in blocks:
             own = self._unchanged(block)
             rows = self._changed(own)
             R = rows.residuals * rows.weight[:, None]
-            add_gradient(loss, block, sums[0], R.astype(b.dtype))
+            if not wide:
+                add_gradient(loss, block, sums[0], R.astype(b.dtype))
             block.columns.add_sums(sums[1], R, np.ones(len(R)))
             sums[2] += rows.gradient(len(b))
             units = own.means if loss.couples_columns else loss.variance(own.means)
             sums[3] += (rows.weight @ ratio((rows.means - own.means) ** 2, units)).sum()
         return sums
+
+    def residuals(self, block: Block) -> np.ndarray:
+        return self._changed(self._unchanged(block)).residuals
 
     def _unchanged(self, block: Block) -> ThinRows:
         (W, b), columns, rows = self.point, block.columns, block.rows

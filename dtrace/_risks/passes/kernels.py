@@ -4,7 +4,7 @@ Coefficients here are raw: they apply to the features as stored. Sums are not ye
 total weight.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -90,19 +90,24 @@ def sum_restricted_gradients(
 def sum_gradient_products(
     loss: Loss,
     point: Coefficients,
-    repair: Repair | None,
+    repair: Repair | Callable[[Block], np.ndarray] | None,
     vectors: np.ndarray,
     transposed: bool,
     blocks: Iterable[Block],
 ) -> list[Any]:
-    """[X'R V or R'X U, R'1]: the gradient times a block of vectors, without the gradient."""
+    """[X'R V or R'X U, R'1]: the gradient times a block of vectors, without the gradient.
+
+    In place of a repair of the residuals, there may be a function that gives others.
+    """
     W, b = point
     product = np.zeros((W.shape[1 if transposed else 0], vectors.shape[1]))
     g = np.zeros(len(b))
     for block in blocks:
-        R = block.products(W)
-        residuals(loss, block, R, b, g)
-        if repair is not None:
+        if callable(repair):
+            R = weigh(block, repair(block).astype(b.dtype), g)
+        else:
+            residuals(loss, block, R := block.products(W), b, g)
+        if isinstance(repair, Repair):
             if repair.scale is not None:
                 change = R * (repair.scale[block.columns.index] - 1)
                 block.columns.add_sums(g, change, np.ones(len(R)))
