@@ -12,6 +12,9 @@ order in the error of W.
 
 The dual point may also come from means of the solver's own, with the loss L and the dual value D.
 Then L - D takes the place of <G, W>, and the excess phi - L is added.
+
+With free features Z, the residuals must also have Z'R = 0. The risk's `free_block` repairs them for
+that and the intercept together.
 """
 
 import numpy as np
@@ -25,7 +28,7 @@ from dtrace.penalties._capabilities import Ray
 # The best s is found to this share of itself. Every s gives a bound, so this only affects its size.
 SCALE_ACCURACY = 1e-8
 # A free block's dual point costs passes. They are saved where the gap would be about this or more,
-# and spent until what is left of its gradient is this share of the tolerance.
+# and spent until its leftover costs this share of the tolerance, or of that share of the forecast.
 HOPELESS, LEFTOVER = 0.99, 0.02
 
 
@@ -42,7 +45,7 @@ def relative_gap(problem: Problem, state: State) -> float:
         return _gap_by(risk.dual(point, found), problem, state)
     if (forecast := 0.0 if risk.wide else _gap_by(Dual(found.G), problem, state)) >= HOPELESS:
         return 1.0
-    allowed = LEFTOVER * max(forecast**2, problem.tol) * problem.objective(state)
+    allowed = LEFTOVER * max(LEFTOVER * forecast, problem.tol) * problem.objective(state)
     return _gap_by(risk.free_block.dual(point, found, allowed), problem, state)
 
 

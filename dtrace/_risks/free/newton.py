@@ -20,7 +20,7 @@ from dtrace._risks.free.rows import Change, Recipe, ThinRows
 from dtrace._risks.passes.sweeps import Sweep, add
 
 # The null model is found once a step promises this share of the loss, or mere rounding.
-ACCURACY, ROUNDING = 1e-12, 1e-16
+ACCURACY, ROUNDING = 1e-10, 1e-16
 # Limits that only rounding meets, on steps, on their halvings or doublings, and on tilts.
 MOST_STEPS, MOST_TRIALS, MOST_TILTS = 100, 30, 8
 # A step on the scores is solved to this share of the gradient, and a tilt to no less than the next.

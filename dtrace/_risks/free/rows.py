@@ -10,7 +10,7 @@ import scipy.sparse
 
 from dtrace._losses import Loss
 from dtrace._losses.base import ratio
-from dtrace._risks.passes.blocks import Block, OwnColumns, SharedColumns
+from dtrace._risks.passes.blocks import EVERY, Block, OwnColumns, SharedColumns
 from dtrace._risks.passes.kernels import Coefficients
 from dtrace._risks.passes.rowwise import add_gradient, products_of
 from dtrace._risks.passes.sweeps import add
@@ -73,18 +73,18 @@ class ThinRows(NamedTuple):
         return self.value
 
     def gradient(self, K: int) -> np.ndarray:
-        return self._transposed(self.Z, self.residuals, K)
+        return self._transposed(self.residuals, K)
 
     def slopes(self, K: int) -> list[Any]:
         """The loss, its gradient, and the blocks of its Hessian that lie within a column of W."""
         variances = self.loss.variance(self.means) + self._floor
-        blocks = [self._transposed(self.Z * z[:, None], variances, K) for z in self.Z.T]
+        blocks = [self._transposed(variances, K, z) for z in self.Z.T]
         return [self.value, self.gradient(K), np.transpose(blocks)]
 
     def hessian_product(self, K: int, step: np.ndarray) -> np.ndarray:
         change = self.columns.scores(self.Z, step)
         image = self.loss.hessian_product(self.means, change) + self._floor * change
-        return self._transposed(self.Z, image, K)
+        return self._transposed(image, K)
 
     @property
     def residuals(self) -> np.ndarray:
@@ -101,9 +101,12 @@ class ThinRows(NamedTuple):
         value = self.loss.evaluate(means, self.y, self.weight).value
         return self._replace(scores=scores, means=means, value=value)
 
-    def _transposed(self, Z: np.ndarray, values: np.ndarray, K: int) -> np.ndarray:
-        total = np.zeros((Z.shape[1], K))
-        self.columns.add_product(total, Z, values * self.weight[:, None])
+    def _transposed(self, values: np.ndarray, K: int, factors: Any = 1.0) -> np.ndarray:
+        """Z' diag(weight * factors) values. A one-hot column as the factors leaves few rows."""
+        total, weight, rows = np.zeros((self.Z.shape[1], K)), self.weight * factors, EVERY
+        if isinstance(self.columns, SharedColumns) and 2 * np.count_nonzero(weight) < len(weight):
+            rows = np.flatnonzero(weight)  # type: ignore[assignment]
+        self.columns.add_product(total, self.Z[rows], values[rows] * weight[rows, None])
         return total
 
 
