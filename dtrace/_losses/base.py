@@ -138,8 +138,8 @@ class Loss(ABC):
         """Account for the gradient g that is left in the intercept b."""
 
     @abstractmethod
-    def divergence(self, drawn: Drawn, cautious: bool) -> Divergence:
-        """An estimate of the loss's rise above its tangent. A `cautious` one errs high."""
+    def divergence(self, drawn: Drawn) -> Divergence:
+        """An estimate of the loss's rise above its tangent."""
 
     def curvature_bounds(self, R: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Replace the weighted residuals with bounds on the curvature of their entries."""

@@ -10,6 +10,7 @@ it grows only as the loss does, so a model built on it also holds for rows that 
 Entries lie row after row, and row i has those from `starts[i]` to `starts[i + 1]`; none is empty.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -86,18 +87,10 @@ def exp_less_tangent(u: np.ndarray, most: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass(frozen=True)
-class LogisticDivergence:
-    """That of one softmax a row, plus a binary logistic loss for each entry that is outside it.
+class _LogNormalisers(ABC):
+    """The divergence of a weighted sum of log normalisers, at the scores `levels`."""
 
-    An entry with a positive `alone` is outside, with that weight and the log odds `levels`. The
-    others' `levels` are log probabilities. Their softmax has the row's weight, and one more class
-    whose score never changes, with the log probability `rest`.
-    """
-
-    starts: np.ndarray
     levels: np.ndarray
-    alone: np.ndarray
-    rest: np.ndarray
     weights: np.ndarray
 
     def __call__(self, change: np.ndarray, loops: Any) -> float:
@@ -107,30 +100,51 @@ class LogisticDivergence:
         change -= tangent
         return value - at_zero - linear
 
-    def hessian(self, slopes: Any = 0) -> tuple[np.ndarray, np.ndarray]:
-        means, joint = np.maximum(self._at_zero[1] + slopes, 0), self.alone == 0
-        roots = np.repeat(np.sqrt(self.weights), np.diff(self.starts))
-        others = np.maximum(1 - means / np.where(joint, np.inf, self.alone), 0)
-        return means * others, joint * means / roots
+    def _weighted_means(self, slopes: Any) -> np.ndarray:
+        return np.maximum(self._at_zero[1] + slopes, 0)
 
     @cached_property
     def _at_zero(self) -> tuple[float, np.ndarray]:
         tangent = np.zeros_like(self.levels)
         return self._potential(tangent, None), tangent
 
+    @abstractmethod
     def _potential(self, change: np.ndarray, loops: Any) -> float:
-        """The sum of the log normalisers, whose derivatives replace `change`."""
+        """The sum, whose derivatives replace `change`."""
+
+
+@dataclass(frozen=True)
+class SoftmaxDivergence(_LogNormalisers):
+    """Each row has one softmax, and one weight."""
+
+    starts: np.ndarray
+
+    def hessian(self, slopes: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+        means = self._weighted_means(slopes)
+        return means, means / np.repeat(np.sqrt(self.weights), np.diff(self.starts))
+
+    def _potential(self, change: np.ndarray, loops: Any) -> float:
         if loops:
-            return loops.log_normalisers(
-                self.starts, self.levels, self.alone, self.rest, self.weights, change
-            )
+            return loops.softmax_normalisers(self.starts, self.levels, self.weights, change)
         scores = np.add(self.levels, change, dtype=float)
-        firsts, counts, outside = self.starts[:-1], np.diff(self.starts), self.alone > 0
-        inside = np.where(outside, -np.inf, scores)
-        top = np.maximum(np.maximum.reduceat(inside, firsts), self.rest)
-        odds = np.exp(inside - np.repeat(top, counts))
-        totals = np.add.reduceat(odds, firsts) + np.exp(self.rest - top)
+        firsts, counts = self.starts[:-1], np.diff(self.starts)
+        top = np.maximum.reduceat(scores, firsts)
+        odds = np.exp(scores - np.repeat(top, counts))
+        totals = np.add.reduceat(odds, firsts)
         change[:] = odds * np.repeat(self.weights / totals, counts)
-        scores, weights = scores[outside], self.alone[outside]
-        change[outside] = weights * scipy.special.expit(scores)
-        return float(self.weights @ (top + np.log(totals)) + weights @ np.logaddexp(0, scores))
+        return float(self.weights @ (top + np.log(totals)))
+
+
+class SigmoidDivergence(_LogNormalisers):
+    """Each entry has a binary logistic loss, and a weight."""
+
+    def hessian(self, slopes: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+        means = self._weighted_means(slopes)
+        return means * np.maximum(1 - means / self.weights, 0), np.zeros_like(means)
+
+    def _potential(self, change: np.ndarray, loops: Any) -> float:
+        if loops:
+            return loops.sigmoid_normalisers(self.levels, self.weights, change)
+        scores = np.add(self.levels, change, dtype=float)
+        change[:] = self.weights * scipy.special.expit(scores)
+        return float(self.weights @ np.logaddexp(0, scores))

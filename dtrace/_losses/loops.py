@@ -104,48 +104,52 @@ def sigmoid_residuals(
 
 
 @compiled
-def log_normalisers(
-    starts: np.ndarray,
-    levels: np.ndarray,
-    alone: np.ndarray,
-    rest: np.ndarray,
-    weights: np.ndarray,
-    change: np.ndarray,
-) -> float:
-    """The potential of a `LogisticDivergence`, whose derivatives replace `change`."""
-    scores, tops = levels + change, rest.copy()
-    for i in range(len(weights)):
-        entries, top = range(np.uintp(starts[i]), np.uintp(starts[i + 1])), rest[i]
-        for e in entries:
-            top = max(top, scores[e] if alone[e] == 0 else -np.inf)
-        for e in entries:
-            change[e] = scores[e] - top if alone[e] == 0 else -abs(scores[e])
-        tops[i] = top
-
-    # Rows are too short to fill a vector, so the costly functions run over all entries at once.
-    value, single = 0.0, change.itemsize == 4
-    if single:
-        for e in range(len(change)):
-            change[e] = _exp(np.float32(change[e]))
-        for e in range(len(change) if alone.any() else 0):
-            value += np.float64(alone[e] * (max(scores[e], 0) + _log1p(np.float32(change[e]))))
+def _exponentiate(values: np.ndarray) -> None:
+    """Rows are too short to fill a vector, so this runs over all their entries at once."""
+    if values.itemsize == 4:
+        for e in range(len(values)):
+            values[e] = _exp(np.float32(values[e]))
     else:
-        for e in range(len(change)):
-            change[e] = np.exp(max(change[e], LOWEST_SCORE))
-            value += alone[e] * (max(scores[e], 0) + np.log1p(change[e])) if alone[e] else 0.0
+        for e in range(len(values)):
+            values[e] = np.exp(max(values[e], LOWEST_SCORE))
 
+
+@compiled
+def softmax_normalisers(
+    starts: np.ndarray, levels: np.ndarray, weights: np.ndarray, change: np.ndarray
+) -> float:
+    """The potential of a `SoftmaxDivergence`, whose derivatives replace `change`."""
+    value = 0.0
     for i in range(len(weights)):
         entries = range(np.uintp(starts[i]), np.uintp(starts[i + 1]))
-        total = np.exp(rest[i] - tops[i]) if rest[i] > -np.inf else 0.0
+        top = change[starts[i]] + levels[starts[i]]
         for e in entries:
-            total += change[e] if alone[e] == 0 else 0.0
-        value += weights[i] * (tops[i] + np.log(total))
-        share = weights[i] / total
+            change[e] += levels[e]
+            top = max(top, change[e])
         for e in entries:
-            if alone[e] == 0:
-                change[e] *= share
-            else:
-                change[e] = alone[e] * (1.0 if scores[e] > 0 else change[e]) / (1 + change[e])
+            change[e] -= top
+        value += weights[i] * top
+    _exponentiate(change)
+    for i in range(len(weights)):
+        entries, total = range(np.uintp(starts[i]), np.uintp(starts[i + 1])), 0.0
+        for e in entries:
+            total += change[e]
+        value += weights[i] * np.log(total)
+        for e in entries:
+            change[e] *= weights[i] / total
+    return value
+
+
+@compiled
+def sigmoid_normalisers(levels: np.ndarray, weights: np.ndarray, change: np.ndarray) -> float:
+    """The potential of a `SigmoidDivergence`, whose derivatives replace `change`."""
+    scores, value, single = levels + change, 0.0, change.itemsize == 4
+    small = -np.abs(scores)
+    _exponentiate(small)
+    for e in range(len(change)):
+        rest = _log1p(np.float32(small[e])) if single else np.log1p(small[e])
+        value += np.float64(weights[e] * (max(scores[e], 0) + rest))
+        change[e] = weights[e] * (1.0 if scores[e] > 0 else small[e]) / (1 + small[e])
     return value
 
 

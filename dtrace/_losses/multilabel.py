@@ -8,7 +8,7 @@ import scipy.special
 
 from dtrace._losses import logistic
 from dtrace._losses.base import LossSums, Prior, Repair
-from dtrace._losses.divergences import Divergence, Drawn, LogisticDivergence
+from dtrace._losses.divergences import Divergence, Drawn, SigmoidDivergence
 from dtrace._losses.family import Family, Fault, first_fault
 from dtrace._losses.limits import ABSENT, FAR_BEHIND, HOPELESS, LOWEST_SCORE
 
@@ -40,9 +40,8 @@ class MultiLabel(Family):
         )
         return LossSums(*(weight @ by_row).tolist())
 
-    def divergence(self, drawn: Drawn, cautious: bool) -> Divergence:
-        alone, rest = drawn.entry_weights.astype(drawn.scores.dtype), np.zeros(len(drawn.weights))
-        return LogisticDivergence(drawn.starts, drawn.scores, alone, rest, drawn.weights)
+    def divergence(self, drawn: Drawn) -> Divergence:
+        return SigmoidDivergence(drawn.scores, drawn.entry_weights.astype(drawn.scores.dtype))
 
     def fault(self, y: Any) -> Fault | None:
         rule = "A matrix y must hold only 0 and 1"

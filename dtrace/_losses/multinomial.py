@@ -8,7 +8,7 @@ import scipy.special
 
 from dtrace._losses import logistic
 from dtrace._losses.base import LossSums, Prior, Repair, ratio
-from dtrace._losses.divergences import Divergence, Drawn, LogisticDivergence
+from dtrace._losses.divergences import Divergence, Drawn, SoftmaxDivergence
 from dtrace._losses.family import Family, Fault, first_fault
 from dtrace._losses.limits import ABSENT, FAR_BEHIND, HOPELESS, LOWEST_SCORE
 
@@ -41,20 +41,13 @@ class Multinomial(Family):
         arguments = products, b, y.astype(np.intp), weight.astype(np.float32), *totals
         return logistic.loss_sums(self.loops.softmax_residuals(*arguments), weight)
 
-    def divergence(self, drawn: Drawn, cautious: bool) -> Divergence:
+    def divergence(self, drawn: Drawn) -> Divergence:
         # A class that was drawn with the chance c stands for 1 / c classes like it.
         firsts, dtype = drawn.starts[:-1], drawn.scores.dtype
         levels = drawn.scores - np.log(drawn.chances, dtype=float)
         levels -= drawn.for_entries(np.maximum.reduceat(levels, firsts))
         levels -= drawn.for_entries(np.log(np.add.reduceat(np.exp(levels), firsts)))
-        # In the softmax, a step could raise all the drawn classes of a row together for nothing,
-        # though the classes that they stand for stay behind. Caution charges each on its own.
-        outside = (drawn.chances < 1) & cautious
-        with np.errstate(divide="ignore"):
-            rest = np.log(np.add.reduceat(np.exp(levels) * outside, firsts))
-        levels += np.log(drawn.chances) * outside
-        alone = (drawn.entry_weights * outside).astype(dtype)
-        return LogisticDivergence(drawn.starts, levels.astype(dtype), alone, rest, drawn.weights)
+        return SoftmaxDivergence(levels.astype(dtype), drawn.weights, drawn.starts)
 
     def fault(self, y: Any) -> Fault | None:
         if y.dtype.kind != "f":

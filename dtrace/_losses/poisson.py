@@ -66,7 +66,7 @@ class Poisson(Family):
     def curvature_bounds(self, R: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return np.add(np.abs(R, out=R), weight[:, None] * y, out=R)
 
-    def divergence(self, drawn: Drawn, cautious: bool) -> Divergence:
+    def divergence(self, drawn: Drawn) -> Divergence:
         means = np.exp(np.clip(drawn.scores, -HIGHEST_SCORE, HIGHEST_SCORE))
         return PoissonDivergence(drawn.entry_weights * means)
 

@@ -24,7 +24,7 @@ class Squared(Family):
         value = float((weight @ (scores - y) ** 2).sum()) / 2
         return LossSums(value, squares=0.0, quadratic=value, linear=0.0)
 
-    def divergence(self, drawn: Drawn, cautious: bool) -> Divergence:
+    def divergence(self, drawn: Drawn) -> Divergence:
         return SquaredDivergence(drawn.entry_weights)
 
     def fault(self, y: Any) -> Fault | None:

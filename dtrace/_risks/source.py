@@ -25,7 +25,7 @@ from dtrace._risks.passes.measured import MeasuredEncoding, tap_row_moments
 from dtrace._risks.passes.sharing import SharedSweep
 from dtrace._risks.passes.sweeps import Encoding, EngineSweep, Journal, Mapper, Meter
 from dtrace._risks.sketch.sketcher import PILOT_ROWS, Sketch, Sketcher
-from dtrace._risks.statistics.drawing import Drawn, ImportanceSampler
+from dtrace._risks.statistics.drawing import ImportanceSampler, SamplePieces
 from dtrace._risks.statistics.guessing import Sample, sample_risk
 from dtrace._risks.statistics.moments import Moments, sum_moments
 from dtrace._risks.statistics.sample import estimate_covariance
@@ -314,7 +314,10 @@ def _sum_statistics(
 ) -> list[Any]:
     drawn: list[Examples] = []
     blocks = sampler.tap(blocks, size, n_features, drawn)
-    return [sum_moments(loss, n_features, sampler.offsets, wide, blocks), Drawn(tuple(drawn))]
+    return [
+        sum_moments(loss, n_features, sampler.offsets, wide, blocks),
+        SamplePieces(tuple(drawn)),
+    ]
 
 
 def _with_row_moments(

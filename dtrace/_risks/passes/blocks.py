@@ -190,7 +190,7 @@ class Block:
         """total += R'X A, from the projections X A."""
         self.columns.add_product(total.T, projected, R)
 
-    def examples(self, which: np.ndarray, n_features: int) -> Examples:
+    def examples(self, which: slice | np.ndarray, n_features: int) -> Examples:
         """Some of the rows, with all features again."""
         rows = self._select(which)
         if not _is_sparse(rows.X):

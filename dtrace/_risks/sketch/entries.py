@@ -29,7 +29,7 @@ class Entries:
 
     def divergence(self, loss: Loss) -> Divergence:
         if not self._divergence:
-            self._divergence.append(loss.divergence(self.drawn, False))
+            self._divergence.append(loss.divergence(self.drawn))
         return self._divergence[0]
 
     def places(self, block: Block) -> tuple[np.ndarray, np.ndarray]:

@@ -55,18 +55,19 @@ class ImportanceSampler:
         for block in blocks:
             selected = self.selected(block.rows, size)
             if len(selected) or not drawn:
-                drawn.append(block.examples(selected, n_features))
+                which = slice(None) if len(selected) == len(block.rows) else selected
+                drawn.append(block.examples(which, n_features))
             yield block
 
 
 @dataclass(frozen=True)
-class Drawn:
+class SamplePieces:
     """Pieces of a sample. Adding joins the lists and copies no rows."""
 
     pieces: tuple[Examples, ...]
 
-    def __add__(self, other: "Drawn") -> "Drawn":
-        return Drawn(self.pieces + other.pieces)
+    def __add__(self, other: "SamplePieces") -> "SamplePieces":
+        return SamplePieces(self.pieces + other.pieces)
 
     def in_order(self) -> Examples:
         rows = Examples.join(sorted(self.pieces, key=lambda piece: piece.index[:1].tolist()))

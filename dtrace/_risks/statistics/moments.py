@@ -131,7 +131,7 @@ def _sum_run(
         np.add.at(task_weight, rows.task, rows.weight)
         by_classes = rows.y.ndim == 1 and scipy.sparse.issparse(Y)
         by_classes = by_classes and n_tasks == 1 and not (wide or sparse)
-        if by_classes and (loops := loops_for(loss, block, rows.X)):
+        if by_classes and rows.X.flags.c_contiguous and (loops := loops_for(loss, block)):
             by_class = np.zeros((n_columns, n_features)) if by_class is None else by_class
             y, weight = rows.y.astype(np.intp), rows.weight.astype(float)
             loops.moments(rows.X, origin, y, weight, by_class, second)
