@@ -77,5 +77,5 @@ class FreeBlock:
     def _thin(self, point: Coefficients) -> ThinSweep:
         risk = self._risk
         rows = ThinSweep(self._sweep, Recipe(risk.loss, self.columns, point), risk.weight)
-        fits = 8 * risk.n_rows * (COPIES * risk.width + self.columns.count) <= risk.room
+        fits = 8 * risk.n_rows * (COPIES * risk.width + 2 * self.columns.count) <= risk.room
         return rows.on_driver() if fits else rows

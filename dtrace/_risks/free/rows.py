@@ -10,7 +10,7 @@ import scipy.sparse
 
 from dtrace._losses import Loss
 from dtrace._losses.base import ratio
-from dtrace._risks.passes.blocks import EVERY, Block, OwnColumns, SharedColumns
+from dtrace._risks.passes.blocks import Block, OwnColumns, SharedColumns
 from dtrace._risks.passes.kernels import Coefficients
 from dtrace._risks.passes.rowwise import add_gradient, products_of
 from dtrace._risks.passes.sweeps import add
@@ -62,6 +62,8 @@ class ThinRows(NamedTuple):
     scores: np.ndarray
     means: np.ndarray
     value: float
+    #: The `_pairs` of Z, which make quick work of one-hot columns.
+    pairs: Any = None
 
     def moved(self, step: np.ndarray) -> "ThinRows":
         return self._at(self.scores + self.columns.scores(self.Z, step))
@@ -69,22 +71,30 @@ class ThinRows(NamedTuple):
     def tilted(self, step: np.ndarray) -> "ThinRows":
         return self._replace(means=self.loss.tilted(self.means, self.columns.scores(self.Z, step)))
 
+    def with_pairs(self) -> "ThinRows":
+        is_shared = isinstance(self.columns, SharedColumns)
+        return self._replace(pairs=_pairs(self.Z)) if is_shared else self
+
     def loss_sum(self, K: int) -> float:
         return self.value
 
     def gradient(self, K: int) -> np.ndarray:
-        return self._transposed(self.residuals, K)
+        return self._transposed(self.Z, self.residuals, K)
 
     def slopes(self, K: int) -> list[Any]:
         """The loss, its gradient, and the blocks of its Hessian that lie within a column of W."""
         variances = self.loss.variance(self.means) + self._floor
-        blocks = [self._transposed(variances, K, z) for z in self.Z.T]
-        return [self.value, self.gradient(K), np.transpose(blocks)]
+        if self.pairs is not None:
+            blocks: Any = self._transposed(self.pairs, variances, K)
+        else:
+            blocks = [self._transposed(self.Z, variances * z[:, None], K) for z in self.Z.T]
+        m = self.Z.shape[1]
+        return [self.value, self.gradient(K), np.reshape(blocks, (m, m, K)).T]
 
     def hessian_product(self, K: int, step: np.ndarray) -> np.ndarray:
         change = self.columns.scores(self.Z, step)
         image = self.loss.hessian_product(self.means, change) + self._floor * change
-        return self._transposed(image, K)
+        return self._transposed(self.Z, image, K)
 
     @property
     def residuals(self) -> np.ndarray:
@@ -101,13 +111,23 @@ class ThinRows(NamedTuple):
         value = self.loss.evaluate(means, self.y, self.weight).value
         return self._replace(scores=scores, means=means, value=value)
 
-    def _transposed(self, values: np.ndarray, K: int, factors: Any = 1.0) -> np.ndarray:
-        """Z' diag(weight * factors) values. A one-hot column as the factors leaves few rows."""
-        total, weight, rows = np.zeros((self.Z.shape[1], K)), self.weight * factors, EVERY
-        if isinstance(self.columns, SharedColumns) and 2 * np.count_nonzero(weight) < len(weight):
-            rows = np.flatnonzero(weight)  # type: ignore[assignment]
-        self.columns.add_product(total, self.Z[rows], values[rows] * weight[rows, None])
+    def _transposed(self, Z: Any, values: np.ndarray, K: int) -> np.ndarray:
+        total = np.zeros((Z.shape[1], K))
+        self.columns.add_product(total, Z, values * self.weight[:, None])
         return total
+
+
+def _pairs(Z: np.ndarray) -> Any:
+    """Each row's outer product with itself, flattened, if those are no larger than Z."""
+    (n, m), A = Z.shape, scipy.sparse.csr_array(Z)
+    counts = np.diff(A.indptr)
+    if m < 2 or counts @ counts.astype(float) > Z.size:
+        return None
+    B = A[np.repeat(np.arange(n), counts)]
+    values, columns = (np.repeat(each, np.diff(B.indptr)) for each in (A.data, m * A.indices))
+    return scipy.sparse.csr_array(
+        (values * B.data, columns + B.indices, B.indptr[A.indptr]), (n, m * m)
+    )
 
 
 #: A method of `ThinRows`, and the step in the free coefficients to call it with.
@@ -127,7 +147,8 @@ class Recipe:
         return replace(self, changes=(*self.changes, change))
 
     def thin(self, blocks: Iterable[Block]) -> tuple[ThinRows, ...]:
-        return tuple(self._changed(self._unchanged(block)) for block in blocks)
+        """Rows to keep, and use many times."""
+        return tuple(self._changed(self._unchanged(block)).with_pairs() for block in blocks)
 
     def total(self, summand: Callable[[ThinRows], Any], blocks: Iterable[Block]) -> Any:
         return reduce(add, (summand(self._changed(self._unchanged(block))) for block in blocks))
