@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import kl_div, logsumexp, xlogy
 
 import dtrace
-from dtrace._data import as_dataset
 
 LOSSES = ("multinomial", "multilabel", "squared")
 
@@ -29,12 +28,8 @@ class Case:
         return kinds.get(self.loss, dtrace.LogisticRegression)(**parameters)
 
     def fit(self, **parameters):
-        if self.offset is None:
-            return self.model(**parameters).fit(self.X, self.y, self.weight, self.task)
-        return self.model(**parameters).fit(self.dataset())
-
-    def dataset(self):
-        return as_dataset(self.X, self.y, self.weight, self.task, offset=self.offset)
+        model = self.model(**parameters)
+        return model.fit(self.X, self.y, self.weight, self.task, offset=self.offset)
 
     def offsets(self, rows):
         offset = np.zeros(len(self.X)) if self.offset is None else self.offset

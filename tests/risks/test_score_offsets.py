@@ -11,7 +11,6 @@ import scipy.sparse
 from scipy.special import softmax
 
 import dtrace
-from dtrace._data import as_dataset
 from dtrace._jobs import label_blocks, route
 from dtrace._risks import source
 from tests.penalties.norms import PENALTIES, norm
@@ -107,8 +106,7 @@ def test_ridge_starts_at_the_curvature_of_the_null_model():
 def test_one_offset_goes_to_the_log_odds_of_two_classes():
     case = with_offsets("multilabel", 1)
     label = replace(case, y=case.y[:, :1], width=1)
-    data = as_dataset(case.X, case.y[:, 0], case.weight, offset=case.offset)
-    result = case.model(penalty="l1", alpha=ALPHA).fit(data).result_
+    result = replace(case, y=case.y[:, 0]).fit(penalty="l1", alpha=ALPHA).result_
     assert result.objective == pytest.approx(label.optimum(ALPHA, cp.norm1), rel=1e-4)
 
 

@@ -41,6 +41,7 @@ class Judge:
         )
         self.Z = case.X - self.risk.frame.mean
         self.Y = np.eye(case.width)[case.y] if case.y.ndim == 1 else case.y
+        self.offset = case.offsets(slice(None))
         self.optimum = case.optimum(ALPHA, expression, radius=radius)
 
     def point(self, W, b):
@@ -62,7 +63,7 @@ class Judge:
         return point
 
     def predictions(self, point):
-        return self.risk.loss.predict(self.Z @ point.W + point.b)
+        return self.risk.loss.predict(self.Z @ point.W + point.b + self.offset)
 
     def witness(self, means, b):
         """The best dual value on the line from the targets through the repaired means."""
@@ -82,7 +83,8 @@ class Judge:
             most = min(most, ALPHA / np.abs(G).max())
 
         def value(s):
-            return shares @ ENTROPIES[self.case.loss](Y + s * R, Y).sum(axis=1) - conjugate(s)
+            entropies = ENTROPIES[self.case.loss](Y + s * R, Y)
+            return shares @ (entropies + s * R * self.offset).sum(axis=1) - conjugate(s)
 
         inside = minimize_scalar(lambda s: -value(s), bounds=(0, most), options={"xatol": 1e-8})
         return max(-inside.fun, value(most * (1 - 1e-12)))
@@ -92,8 +94,9 @@ class Judge:
         state, means = State(point, self.risk.evaluate(point)), self.predictions(other or point)
         if other is not None:
             found = self.risk.evaluate(other)
-            sums = self.risk.loss.dual_sums(means, self.case.y, self.case.shares)
-            dual = DualPoint(found.G, found.g, *sums)
+            sums, value = self.risk.loss.dual_sums(means, self.case.y, self.case.shares)
+            value += self.case.shares @ ((means - self.Y) * self.offset).sum(axis=1)
+            dual = DualPoint(found.G, found.g, sums, value)
             state = State(point, Evaluation.of_value(state.evaluation.value), dual=dual)
         gap = relative_gap(self.problem, state)
         promised = (1 - gap) * self.problem.objective(state)
@@ -128,6 +131,23 @@ def test_the_gap_covers_wrong_intercepts_and_wrong_coefficients(judge):
     if judge.risk.loss.link:
         gaps = [judge.check(point, other) for other in points[::2] for point in points[:6]]
         assert gaps[0] < 0.02 < np.median(gaps)
+
+
+@pytest.mark.parametrize("loss", [*LOSSES[:2], "poisson"])
+def test_the_gap_covers_wrong_intercepts_beside_offsets(loss):
+    """Where the offsets already tell the classes, moving a probability across them costs most."""
+    case = make_case(loss, n=40, d=3, weighted=True)
+    Y, rng = np.eye(3)[case.y] if case.y.ndim == 1 else case.y, np.random.default_rng(0)
+    for offset in rng.normal(size=(40, 3)), np.tile([6.0, 0, -6], (40, 1)), 3.0 * (Y > 0):
+        case = replace(case, offset=offset)
+        data = case.X, case.y, case.weight, None
+        with case.model()._training(*data, [L1()], offset) as training:
+            judge = Judge(case, training, *PENALTIES["l1"])
+            best = judge.best_for()
+            wrong = [judge.best_for(best.b + size * rng.normal(size=3)) for size in (0.05, 0.3)]
+            assert judge.check(best) < 0.02 < max(map(judge.check, wrong))
+            for other in wrong if judge.risk.loss.link else ():
+                judge.check(best, other)
 
 
 @problems(["poisson"], PENALTIES)
