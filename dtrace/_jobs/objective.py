@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from dtrace._jobs.planning import Plan
 from dtrace._linalg import LowRank, Matrix, dense
 from dtrace._models.predictor import Predictor, principal
 from dtrace._risks import EmpiricalRisk, GramRisk, Point
+from dtrace._risks.passes.caching import cached_property
 from dtrace._solvers import Problem
 from dtrace.penalties import Penalty
 from dtrace.penalties._capabilities import Capabilities

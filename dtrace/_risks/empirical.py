@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ from dtrace._risks.frame import Frame
 from dtrace._risks.free.block import FreeBlock
 from dtrace._risks.free.rows import FreeColumns
 from dtrace._risks.passes import kernels
+from dtrace._risks.passes.caching import cached_property
 from dtrace._risks.passes.sweeps import Sweep, without_journal
 from dtrace._risks.statistics.moments import Moments
 

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +16,7 @@ from dtrace._risks.base import Evaluation, FactorGradient, Point, QuadraticRisk
 from dtrace._risks.curvature.hessian import Hessian
 from dtrace._risks.frame import COLLINEAR, Columns, Frame, Regressed
 from dtrace._risks.passes.blocks import Block
+from dtrace._risks.passes.caching import cached_property
 from dtrace._risks.statistics.origin import OUTWEIGHS, origin_of, shifted
 
 # From this share of non-zeros, BLAS on all the entries is quicker than a sparse product.

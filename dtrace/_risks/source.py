@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 from weakref import WeakSet, WeakValueDictionary
 
@@ -21,6 +21,7 @@ from dtrace._risks.frame import Columns, Frame
 from dtrace._risks.free.rows import FreeColumns
 from dtrace._risks.gram import Gram, GramRisk, Grams, splits_with, sum_grams
 from dtrace._risks.passes.blocks import Block
+from dtrace._risks.passes.caching import cached_property
 from dtrace._risks.passes.measured import MeasuredEncoding, tap_row_moments
 from dtrace._risks.passes.sharing import SharedSweep
 from dtrace._risks.passes.sweeps import Encoding, EngineSweep, Journal, Mapper, Meter
