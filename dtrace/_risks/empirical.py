@@ -266,9 +266,7 @@ class EmpiricalRisk(Risk):
             return Dual(evaluation.G)
         repair = self.loss.repair(evaluation.g, point.b, self.prior, evaluation.loss_sums)
         G: Any = (
-            self.lazy_gradient(point, repair)
-            if self.wide
-            else self._after(repair, evaluation.G)
+            self.lazy_gradient(point, repair) if self.wide else self._after(repair, evaluation.G)
         )
         together = Dual(G, repair.shrink, repair.cost)
         if repair.loss_sums is not None:

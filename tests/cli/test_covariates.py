@@ -15,7 +15,7 @@ def test_a_batch_and_an_age_are_left_unpenalised(run):
     batch = table[NAMES[5:8]].idxmax(axis=1)
     table.drop(columns=NAMES[5:8]).assign(batch=batch, kind=case.y).to_csv("a.csv", index=False)
     flags = ["a.csv", "--target", "kind", "--penalty", "group", "--unpenalized", "batch,age"]
-    run("fit", *flags, "--alpha", 10, "-o", "model")
+    run("fit", *flags, "--one-hot", "batch", "--alpha", 10, "-o", "model")
     model = dtrace.load("model")
     used = model.feature_names_in_[np.abs(model.coef_).max(axis=0) > 0]
     assert model.result_.certified and {name.partition("=")[0] for name in used} == {"batch", "age"}

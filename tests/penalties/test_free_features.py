@@ -35,7 +35,7 @@ from tests.penalties.covariates import (
         ("multinomial", "oracle", {}, {"fit_intercept": False}),
         ("multilabel", "l2", {"n": 120, "tasks": 2}, {}),
         ("poisson", "group", {}, {}),
-        ("squared", "additive", {}, {}),
+        ("squared", "additive", {}, {"tol": 1e-7}),
         ("squared", "elastic", {}, {"fit_intercept": False}),
         ("squared", "trace", {"tasks": 2}, {}),
     ],

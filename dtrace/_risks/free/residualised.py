@@ -49,7 +49,9 @@ class Residualised(Risk):
     def entered(self, found: Evaluation, W: Matrix) -> Evaluation:
         """An evaluation of the risk, at the point whose W is this one in these variables."""
         if self.wide:
-            in_free = found.G.T @ with_rows(np.zeros_like(self._S.T), self._free, np.eye(len(self._T)))
+            in_free = found.G.T @ with_rows(
+                np.zeros_like(self._S.T), self._free, np.eye(len(self._T))
+            )
             g = np.append(found.g, self._T.T @ in_free.T)
             return replace(found, G=_ReducedGradient(found.G, self), g=g)
         G, g = self._gradients(found.G, found.g)
