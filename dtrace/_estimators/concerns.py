@@ -75,6 +75,8 @@ def no_better_than_baseline(
     lead = float(leads.mean())
     if len(leads) >= FEWEST_SPLITS:
         error = leads.std(ddof=1) / np.sqrt(len(leads))
+    elif scoring == "neg_log_loss":  # A log likelihood ratio has twice its mean as its variance.
+        error = np.sqrt(2 * max(lead, 0) / n_tested)
     elif scoring.startswith("neg_") or metrics.is_share_explained(scoring):
         # A model that gains g of a loss L moves each row's loss by about the root of 4 g L.
         loss = -baseline if scoring.startswith("neg_") else 1.0

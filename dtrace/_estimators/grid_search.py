@@ -270,7 +270,7 @@ def _never_began(fit: Fit) -> bool:
 
 
 def _start(models: Models, place: int, objective: Objective) -> Point | None:
-    return objective.point_of(*models.decomposition.raw(models.coefficients(place)))
+    return objective.point_of(*models.raw(place))
 
 
 def _as_result(short: Solution) -> Result:

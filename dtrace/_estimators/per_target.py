@@ -103,7 +103,7 @@ class PerTargetSearch:
         """
         training, direct = self._training, self._direct
         values = direct.decomposition(None, self._penalty).values
-        alphas = _spanning(values) if self._is_auto else self._grid()
+        alphas = spanning_alphas(values) if self._is_auto else self._grid()
         count = self._folds.count if self._folds else 1
         size = 16 * count * len(alphas) * training.plan.schema.width
         kept = list(self._errors(alphas)) if size < ERRORS_SHARE * driver_memory() else None
@@ -179,7 +179,7 @@ class PerTargetSearch:
         return None
 
 
-def _spanning(values: np.ndarray) -> list[float]:
+def spanning_alphas(values: np.ndarray) -> list[float]:
     """Alphas from where the model is the mean to where it is least squares, largest first."""
     if not len(values):
         return [1.0]

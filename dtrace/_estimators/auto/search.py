@@ -12,6 +12,7 @@ import numpy as np
 from dtrace._estimators.auto import earlier, strategy
 from dtrace._estimators.auto.candidates import Candidate, Spreads, short
 from dtrace._estimators.auto.climbing import MOST_TRIED, Seen, climb
+from dtrace._estimators.auto.direct import DirectTrials, decompositions
 from dtrace._estimators.auto.fitter import Fitter
 from dtrace._estimators.auto.judge import Judge, Verdict
 from dtrace._estimators.auto.strategy import SEARCH_SHARE
@@ -50,11 +51,18 @@ class _ByScore:
 class AutoSearch:
     def __init__(self, training: Training, scoring: Scoring, held_out: HeldOut) -> None:
         self._training, self._scoring = training, scoring
-        self._fitter = Fitter(training, held_out.all_folds)
+        folds = held_out.all_folds
+        self._earlier = earlier.read(training.checkpoint, folds.count if folds else 1)
+        direct = None if self._earlier else decompositions(training, scoring, held_out)
+        self._fitter = Fitter(training, None if direct else folds)
         self._judge = Judge(training, scoring, held_out)
         self.spreads = Spreads.of(self._fitter.risk(0), training.dataset.is_sparse)
-        self._trials = Trials(training, self._fitter, self._judge, self.spreads)
-        self._earlier = earlier.read(training.checkpoint, len(self._fitter.splits))
+        parts = self._fitter, self._judge, self.spreads
+        self._trials = (
+            DirectTrials(direct, training, scoring, held_out, parts)
+            if direct
+            else Trials(training, *parts)
+        )
         if self._earlier and not self._trials.tried:
             self._trials.adopt(self._earlier.tried, self._earlier.models)
 
@@ -104,14 +112,18 @@ class AutoSearch:
 
     def _conclude(self) -> tuple[Any, ...]:
         """As plain values: the choice, its verdict, and a model for the final fit to start from."""
-        fits = self._trials.fits(chosen := self.choose())
-        scale = self._trials.tried[chosen].scale
-        if self._earlier:
-            _, scale = self._judge.losses(fits, scale)
-        verdict, start = self._judge.verdict(fits, scale), fits[0].predictor
+        chosen = self.choose()
+        if isinstance(self._trials, DirectTrials):
+            verdict, start = self._trials.conclusion(chosen)
+        else:
+            fits, scale = self._trials.fits(chosen), self._trials.tried[chosen].scale
+            if self._earlier:
+                _, scale = self._judge.losses(fits, scale)
+            verdict, first = self._judge.verdict(fits, scale), fits[0].predictor
+            start = first.W, first.b
         self._trials.save()
         self._trials.close()
-        return astuple(chosen), vars(verdict), (start.W, start.b)
+        return astuple(chosen), vars(verdict), start
 
     def _scope(self, separable: bool) -> strategy.Scope:
         training, spreads, schema = self._training, self.spreads, self._training.plan.schema
@@ -121,6 +133,8 @@ class AutoSearch:
         ]
         if self._earlier:
             starts[0] = self._earlier.first
+        if isinstance(self._trials, DirectTrials):
+            starts = [*map(self._trials.best_ridge, starts)]
         # With one direction to learn, every penalty of the family has the same path.
         directions = schema.n_columns - n_tasks * training.family.couples_columns
         has_tasks = n_tasks > 1 or training.has_gaps

@@ -187,16 +187,16 @@ class Trials:
         risk = self._fitter.risk(0)
         frame, _ = risk.frame.reweighted(self._spreads.factors(candidate.power), risk.columns)
         penalised = frame.from_raw(W if plan.wide else dense(W), b).W
-        spectrum = _singular_values(penalised)
-        sizes = _typical(spectrum), 0.0
+        spectrum = singular_values(penalised)
+        sizes = typical(spectrum), 0.0
         if candidate.common_weight is not None:
-            own, common = map(_singular_values, plan.task_columns.split(dense(penalised)))
-            sizes = _typical(own), _typical(common)
+            own, common = map(singular_values, plan.task_columns.split(dense(penalised)))
+            sizes = typical(own), typical(common)
         predictor = Predictor(plan.schema, principal(W) if plan.wide else dense(W), b)
         return spectrum, feature_strengths(predictor), sizes
 
 
-def _singular_values(W: Matrix) -> np.ndarray:
+def singular_values(W: Matrix) -> np.ndarray:
     """Largest first. From the smaller Gram matrix, they are quick, and the large ones exact."""
     if isinstance(W, LowRank):
         return svd(W)[1]
@@ -204,6 +204,6 @@ def _singular_values(W: Matrix) -> np.ndarray:
     return np.sqrt(squares[squares > len(squares) * np.finfo(W.dtype).eps * squares[0]])
 
 
-def _typical(values: np.ndarray) -> float:
+def typical(values: np.ndarray) -> float:
     """The mean singular value, if each counts by its own size."""
     return float(values @ values / values.sum()) if values.any() else 0.0

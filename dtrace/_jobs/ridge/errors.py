@@ -50,6 +50,15 @@ class Models:
             return left[:, None] * self.right
         return dense(left) if self.right is None else dense(left) @ self.right
 
+    def raw(self, place: int) -> tuple[Matrix, np.ndarray]:
+        """W and b for the features as they are stored. A W in factors stays so."""
+        found, left = self.decomposition, self.lefts[place]
+        if not isinstance(left, LowRank):
+            return found.raw(self.coefficients(place))
+        right = left.right if self.right is None else self.right.T @ left.right
+        W = LowRank(found.basis.expand(left.left), right)
+        return W, found.b - right @ (found.centre @ W.left)
+
     def rotated(self, place: int) -> np.ndarray:
         """Coordinates with the same singular values and lengths of rows, in fewer columns."""
         left = dense(self.lefts[place])

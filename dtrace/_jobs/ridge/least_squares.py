@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from dtrace._jobs.ridge.errors import Models, Targets, error_sums, without_rows
 from dtrace._jobs.ridge.kernel import Kernel, RowBasis, Unresolved, columns_of
 from dtrace._jobs.ridge.span import solve_in_span
 from dtrace._jobs.training import Training
-from dtrace._linalg import LowRank, Matrix, as_low_rank, dense
+from dtrace._linalg import Matrix
 from dtrace._models import metrics
 from dtrace._risks import Encoding, GramRisk, Point
 from dtrace._solvers import Solution
@@ -36,16 +36,11 @@ SPARSE_COST, FEWEST_OUTPUTS = 10, 8
 SPLIT_COST = 1e7
 # Decompositions are kept for this many splits, under this many sets of penalty factors.
 KEPT_SPLITS, KEPT_FACTORS = 10, 2
+# So few splits' own kernels take about as long as that of all rows, and serve every penalty.
+FEW_SPLITS = 3
 # Leaving rows out subtracts leverages from 1. At an alpha below this share of the largest
 # eigenvalue, too few digits would remain.
 LEAST_ALPHA = 1e-9
-
-
-class Losses(NamedTuple):
-    """Held-out mean squared errors, by alpha and split; and by split, that of the mean of y."""
-
-    models: np.ndarray
-    baseline: np.ndarray
 
 
 @dataclass
@@ -103,6 +98,7 @@ class LeastSquares:
             self._source.gram = True
         # The first split's latest models, which a search asks for again to describe them.
         self._first: tuple[Any, Models] | None = None
+        self.deadline = training.deadline
         #: The solutions that fell short of their tolerance.
         self.short: list[Solution] = []
 
@@ -123,22 +119,6 @@ class LeastSquares:
         spectral = capabilities_of(unweighted(penalty)).spectral
         return spectral is not None and spectral.curvature == 1 and spectral.slope == np.inf
 
-    def losses(
-        self,
-        rows: Any,
-        folds: Folds | None,
-        penalty: Penalty,
-        alphas: Sequence[float],
-        splits: Iterable[int] | None = None,
-    ) -> Losses | None:
-        """`errors` as mean squares. None if rounding would spoil them."""
-        try:
-            errors = self.errors(rows, folds, penalty, alphas, splits)
-            table = np.array([sums["squares"].mean(axis=1) / sums["weight"] for sums in errors]).T
-        except Unresolved:
-            return None
-        return Losses(table[:-1], table[-1])
-
     def errors(
         self,
         rows: Any,
@@ -153,7 +133,7 @@ class LeastSquares:
         `rows` has `map_rows`. `folds` pick its test rows, and without them all are.
         """
         splits = list(range(folds.count if folds else 1) if splits is None else splits)
-        if self.is_ridge(penalty) and self._leaving_out_pays(penalty, alphas):
+        if self.is_ridge(penalty) and self._leaving_out_pays(penalty, alphas, splits):
             yield from (self._left_out(split, penalty, alphas, absolute) for split in splits)
             return
         for start in range(0, len(splits), KEPT_SPLITS):
@@ -186,7 +166,7 @@ class LeastSquares:
         if self._first is not None and self._first[0] == key:
             return self._first[1]
         training, capabilities = self._training, capabilities_of(unweighted(penalty))
-        settings = training.parameters["tol"], training.deadline, view.latest.get(split)
+        settings = training.parameters["tol"], self.deadline, view.latest.get(split)
         solutions = solve_in_span(found, capabilities, alphas, *settings)
         self.short += [each for each in solutions if each.reason != "converged"]
         if split in view.decompositions:
@@ -199,7 +179,7 @@ class LeastSquares:
 
     def start(self, objective: Objective, alpha: float | np.ndarray) -> Point | None:
         """The solution for all rows, for `certify`. A vector has a ridge alpha for each output."""
-        penalty, frame = objective.penalty, objective.risk.frame
+        penalty = objective.penalty
         if not self.serves(penalty):
             return None
         try:
@@ -208,15 +188,13 @@ class LeastSquares:
             return None
         if np.ndim(alpha) or self.is_ridge(penalty) or not len(found.values):
             return objective.point_of(*found.raw(found.ridge(alpha)))
-        models = self.models(None, penalty, [float(alpha)])
-        C = as_low_rank(models.lefts[0])
-        right = C.right if models.right is None else models.right.T @ C.right
-        W = LowRank(found.basis.expand(C.left), right)
-        point = frame.from_raw(W, found.b - right @ (found.centre @ W.left))
-        can = capabilities_of(unweighted(penalty))
-        assert can.spectral is not None
-        point = Point(point.W if can.factors else dense(point.W), point.b, can.spectral.value(C))
-        return objective.with_intercept(point)
+        return objective.point_of(*self.models(None, penalty, [float(alpha)]).raw(0))
+
+    def forget_solutions(self) -> None:
+        """What is solved next starts from nothing, as it would in a resumed job."""
+        self._first = None
+        for view in self._views.values():
+            view.latest.clear()
 
     def decomposition(self, split: int | None, penalty: Penalty) -> Decomposition:
         view = self._view(penalty)
@@ -271,14 +249,16 @@ class LeastSquares:
         shares = weight / weight.sum()
         return Rows(0, rows.count, rows.X, rows.y, shares, None, rows.offset), np.vstack(roles)
 
-    def _leaving_out_pays(self, penalty: Penalty, alphas: Sequence[float]) -> bool:
+    def _leaving_out_pays(
+        self, penalty: Penalty, alphas: Sequence[float], splits: list[int]
+    ) -> bool:
         """Whether to take each split's rows out of the one decomposition of all rows."""
         if not (self._folds and self._rows_fit) or self._training.parameters["standardize"]:
             return False
-        count, (d, K) = self._folds.count, self._source.shape
-        if count <= (1 if self._by_kernel else KEPT_SPLITS):
+        count, (d, K) = len(splits), self._source.shape
+        if count <= (FEW_SPLITS if self._by_kernel else KEPT_SPLITS):
             return False
-        rows, roles = self._held
+        rows, roles = self._held[0], self._held[1][:, splits]
         side, out = min(rows.count, d), (roles != TRAIN).sum(axis=0).astype(float)
         cost = len(alphas) * np.sum(out**2 * (side + 2 * out + 2 * K))
         sides = np.minimum(rows.count - out, d)
