@@ -113,6 +113,9 @@ def test_columns_are_penalised_by_name(run, shop):
     used = model.feature_names_in_[model.coef_.any(axis=0)]
     assert {name.partition("=")[0] for name in used} == {"visits", "region"}
     assert "'age': 100" in run("info", "m").out
+    run("fit", shop.csv, *flags, "--unpenalized", "age", "-o", "free")
+    assert dtrace.load("free").coef_[:, 0].all()
+    assert run("info", "free", "--json").json["unpenalized"] == ["age"]
     error = run("fit", shop.csv, *flags, "--unpenalized", "agee", "-o", "n", status=1).err
     assert "'agee' is none of the features" in error
 
