@@ -164,10 +164,6 @@ class Settings:
                 raise ValueError(f"--penalty {self.penalty} {verb} --{name.replace('_', '-')}")
         if self.common_weight is not None and self.penalty not in _WITH_COMMON:
             raise ValueError(f"--common-weight needs a --penalty among {', '.join(_WITH_COMMON)}")
-        if self.penalty == "auto" and (self.unpenalized or self.penalty_factor):
-            raise ValueError(
-                "--unpenalized and --penalty-factor need a named --penalty, such as l2 with --cv 5"
-            )
 
     @property
     def paths(self) -> list[str]:

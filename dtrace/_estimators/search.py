@@ -31,7 +31,7 @@ from dtrace._estimators.splits import Latest, enough_listed, keeping_copies_toge
 from dtrace._jobs.training import Training
 from dtrace._models import metrics, reliability
 from dtrace._models.fit import Fit
-from dtrace.penalties import Trace, _registry
+from dtrace.penalties import Trace, _registry, _weighted
 
 
 class AlphaSearch(Trainable):
@@ -72,12 +72,14 @@ class AlphaSearch(Trainable):
         if isinstance(groups, str):
             X = as_dataset(X) if is_sources(X) else X
             X, groups = without_column(X, groups), column_values(X, groups)
-        is_auto = isinstance(self.penalty, str) and self.penalty == "auto"
+        is_auto = _weighted.is_auto(self.penalty)
         given = list(self.penalty) if isinstance(self.penalty, list | tuple) else [self.penalty]
         if is_auto:
             self._require_free_hand()
-        # Of all that "auto" tries, the trace norm is what any size of model allows.
-        penalties = [Trace()] if is_auto else [_registry.resolve(each) for each in given or [None]]
+            # Of all that "auto" tries, the trace norm is what any size of model allows.
+            penalties = [_weighted.with_auto_as(Trace(), self.penalty)]
+        else:
+            penalties = [_registry.resolve(each) for each in given or [None]]
         if is_per_target := getattr(self, "alpha_per_target", False):
             # It is ridge on every fold, whether or not it finds its own alphas.
             penalties, is_auto = [per_target_penalty(self.penalty)], False

@@ -57,7 +57,7 @@ def restore(description: dict[str, Any]) -> Penalty | str:
     if "custom" in description:
         return description["custom"]
     settings = description["settings"]
-    if isinstance(inner := settings.get("penalty"), str) and inner not in NAMED:
+    if isinstance(inner := settings.get("penalty"), str) and inner not in (*NAMED, "auto"):
         return f"{description['name']}(penalty={inner}, ...)"
     return BUILT_IN[description["name"]](**settings)
 

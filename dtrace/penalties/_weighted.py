@@ -27,14 +27,15 @@ class Weighted(Penalty):
 
     Parameters
     ----------
-    penalty : {"trace", "l1", "l2", "group"} or Penalty
-        "l2" squares its argument, and so the factors too.
+    penalty : {"trace", "l1", "l2", "group", "auto"} or Penalty
+        "l2" squares its argument, and so the factors too. "auto" is for the CV estimators.
     factors : array of shape (n_features,), or dict
         A dict's keys are features' names or positions, and all other features get 1.
     """
 
     def __init__(self, penalty: str | Penalty, factors: Any) -> None:
-        resolve(penalty)
+        if not is_auto(penalty):
+            resolve(penalty)
         self.penalty, self.factors = penalty, _checked(factors)
 
     def __init_subclass__(cls) -> None:
@@ -64,10 +65,21 @@ class Weighted(Penalty):
 
     @property
     def _identity(self) -> tuple[Any, Any]:
-        factors, inner = self.factors, resolve(self.penalty)
+        factors, inner = self.factors, self.penalty
+        inner = inner if is_auto(inner) else resolve(inner)
         with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
             own = frozenset(factors.items()) if isinstance(factors, dict) else factors.tobytes()
             return own, inner._identity if isinstance(inner, Weighted) else repr(inner)
+
+
+def is_auto(penalty: Any) -> bool:
+    """Whether it asks for the automatic search, with or without factors."""
+    own = penalty.penalty if isinstance(penalty, Weighted) else penalty
+    return isinstance(own, str) and own == "auto"
+
+
+def with_auto_as(own: Any, auto: Any) -> Any:
+    return Weighted(own, auto.factors) if isinstance(auto, Weighted) else own
 
 
 def unweighted(penalty: Penalty) -> Penalty:

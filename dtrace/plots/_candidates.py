@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dtrace.penalties import L2, CommonPlus, TracePlusRidge, Weighted
+from dtrace.penalties._weighted import is_auto, with_auto_as
 from dtrace.plots._page import counted, table
 from dtrace.plots._wording import shown, shown_alpha, words
 
@@ -87,7 +88,8 @@ def _title(model: Any, penalty: Any) -> str:
     if penalty == "l2" or type(penalty) is L2:
         return _RIDGE
     if _is_auto(model) and isinstance(penalty, Weighted):
-        return f"{_title(model, penalty.penalty)} on rescaled features"
+        is_given = penalty == with_auto_as(penalty.penalty, model.penalty)
+        return _title(model, penalty.penalty) + " on rescaled features" * (not is_given)
     if _is_auto(model) and isinstance(penalty, CommonPlus):
         return f"{_title(model, penalty.penalty)} around a common model"
     if _is_auto(model) and isinstance(penalty, TracePlusRidge):
@@ -96,4 +98,4 @@ def _title(model: Any, penalty: Any) -> str:
 
 
 def _is_auto(model: Any) -> bool:
-    return isinstance(model.penalty, str) and model.penalty == "auto"
+    return is_auto(model.penalty)

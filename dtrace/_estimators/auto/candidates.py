@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import inf
+from typing import Any
 
 import numpy as np
 
@@ -70,24 +71,30 @@ class Spreads:
     variances: np.ndarray
     spreads: np.ndarray
     are_mixed: bool
+    given: np.ndarray
+    #: The user's own factors, as they wrote them.
+    written: Any = None
 
     @classmethod
-    def of(cls, risk: DataRisk, is_sparse: bool) -> "Spreads":
+    def of(cls, risk: DataRisk, is_sparse: bool, given: np.ndarray, written: Any) -> "Spreads":
+        """Features that are standardised, or have factors other than 0 and 1, keep their scale."""
         columns, scale = risk.columns, risk.frame.scale
-        variances = columns.variance * columns.varies / (1 if scale is None else scale**2)
-        if scale is not None or not (varies := columns.varies).any():
-            return cls(variances, np.ones(len(variances)), False)
+        varies = columns.varies & (given > 0)
+        units = np.where(varies, given, 1) * (1 if scale is None else scale)
+        variances, rest = columns.variance * varies / units**2, (given, written)
+        if (units != 1).any() or not varies.any():
+            return cls(variances, np.ones(len(variances)), False, *rest)
         spreads = columns.sizes if is_sparse else np.sqrt(variances)
         usual, largest = np.median(spreads[varies]), spreads[varies].max()
         if not is_sparse:
             are_mixed = bool(largest > MIXED_UNITS * spreads[varies].min())
-            return cls(variances, np.where(varies, spreads, usual), are_mixed)
+            return cls(variances, np.where(varies, spreads, usual), are_mixed, *rest)
         # A common word is larger than a rare one, but not larger than the values that both hold.
         has_mean = varies & (columns.mean != 0)
         values = spreads[has_mean] ** 2 / np.abs(columns.mean[has_mean])
         if len(values) and largest > MIXED_UNITS * np.quantile(values, SMALL_UNITS):
-            return cls(variances, spreads + np.quantile(spreads[varies], SMALL_UNITS), True)
-        return cls(variances, spreads + usual, False)
+            return cls(variances, spreads + np.quantile(spreads[varies], SMALL_UNITS), True, *rest)
+        return cls(variances, spreads + usual, False, *rest)
 
     @property
     def differ(self) -> bool:
@@ -96,16 +103,21 @@ class Spreads:
 
     def penalty(self, candidate: Candidate) -> str | Penalty:
         own = candidate.unweighted
-        return Weighted(own, self.factors(candidate.power)) if candidate.power else own
+        if candidate.power:
+            return Weighted(own, self.factors(candidate.power))
+        return own if self.written is None else Weighted(own, self.written)
 
     def first_ridge(self, n_rows: int, power: float = 0.0) -> Candidate:
-        variances = (self.variances / self.factors(power) ** 2)[self.variances > 0]
+        variances = (self.variances / self._powers(power) ** 2)[self.variances > 0]
         if not len(variances):
             return Candidate(1.0)
         total = len(variances) * min(variances.mean(), UNEVEN * np.median(variances))
         return Candidate(short(total / (SCORE_VARIANCE * n_rows)), power=power)
 
     def factors(self, power: float) -> np.ndarray:
+        return self.given * self._powers(power)
+
+    def _powers(self, power: float) -> np.ndarray:
         """They keep the total variance, and with it about the best alpha."""
         if not power:
             return np.ones(len(self.spreads))

@@ -26,7 +26,8 @@ from dtrace._jobs.training import Training
 from dtrace._models import calibration
 from dtrace._models.fit import Fit
 from dtrace._models.profiles import outline
-from dtrace.penalties import _registry
+from dtrace.penalties import L2, _registry
+from dtrace.penalties._weighted import with_auto_as
 
 logger = logging.getLogger("dtrace")
 # Where only the trace norm will fit in memory, it starts at this share of alpha_max.
@@ -53,10 +54,14 @@ class AutoSearch:
         self._training, self._scoring = training, scoring
         folds = held_out.all_folds
         self._earlier = earlier.read(training.checkpoint, folds.count if folds else 1)
-        direct = None if self._earlier else decompositions(training, scoring, held_out)
+        asked = training.parameters["penalty"]
+        given = training.factors(with_auto_as(L2(), asked))
+        written = getattr(asked, "factors", None)
+        is_plain = given.all() and not self._earlier
+        direct = decompositions(training, scoring, held_out) if is_plain else None
         self._fitter = Fitter(training, None if direct else folds)
         self._judge = Judge(training, scoring, held_out)
-        self.spreads = Spreads.of(self._fitter.risk(0), training.dataset.is_sparse)
+        self.spreads = Spreads.of(self._fitter.risk(0), training.dataset.is_sparse, given, written)
         parts = self._fitter, self._judge, self.spreads
         self._trials = (
             DirectTrials(direct, training, scoring, held_out, parts)
@@ -146,7 +151,8 @@ class AutoSearch:
         )
 
     def _trace_alone(self) -> Candidate:
-        objective = self._training.objective(_registry.resolve("trace"), self._fitter.risk(0))
+        penalty = _registry.resolve(self.spreads.penalty(Candidate(1.0, ridge_weight=inf)))
+        objective = self._training.objective(penalty, self._fitter.risk(0))
         first = Candidate(short(FIRST_RATIO * (objective.alpha_max() or 1.0)), ridge_weight=inf)
         self._trials.begin("step 1 of 1 (low rank)", 0, SEARCH_SHARE)
         return strategy.refined(self._trials, climb(self._trials, first.stronger, first))

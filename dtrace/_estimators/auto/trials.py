@@ -17,7 +17,7 @@ from dtrace._estimators.auto.judge import Judge
 from dtrace._estimators.auto.strategy import Sizes
 from dtrace._jobs.rough import Model, Rough
 from dtrace._jobs.training import Training
-from dtrace._linalg import LowRank, Matrix, dense, gram, svd
+from dtrace._linalg import LowRank, Matrix, dense, gram, svd, with_rows
 from dtrace._models.fit import Fit
 from dtrace._models.predictor import Predictor, principal
 from dtrace._models.profiles import feature_strengths
@@ -185,8 +185,8 @@ class Trials:
     ) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
         plan = self._training.plan
         risk = self._fitter.risk(0)
-        frame, _ = risk.frame.reweighted(self._spreads.factors(candidate.power), risk.columns)
-        penalised = frame.from_raw(W if plan.wide else dense(W), b).W
+        frame, free = risk.frame.reweighted(self._spreads.factors(candidate.power), risk.columns)
+        penalised = with_rows(frame.from_raw(W if plan.wide else dense(W), b).W, free)
         spectrum = singular_values(penalised)
         sizes = typical(spectrum), 0.0
         if candidate.common_weight is not None:

@@ -1,12 +1,14 @@
 """The automatic search returns a good model, or says that it has not."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 
 import dtrace
 from benchmarks import drawn
 from dtrace.penalties import Weighted
+from dtrace.plots import report
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen model is no better")
 
@@ -94,3 +96,29 @@ def test_a_doubt_is_warned_of_and_kept(fit, words, settings, tmp_path):
     with pytest.warns(UserWarning, match=words):
         fit(kind(cv=2, **settings)).save(tmp_path / "model.dtrace")
     assert any(words in each for each in dtrace.load(tmp_path / "model.dtrace").concerns_)
+
+
+@pytest.mark.parametrize("target", ["classes", "numbers"])
+@pytest.mark.parametrize("factor", [0, 3])
+def test_the_search_keeps_the_factors_that_it_is_given(target, factor, tmp_path):
+    X, y, Y = rows()
+    X, y = (
+        pd.DataFrame(X * np.geomspace(1, 9, 10), columns=list("abcdefghij")),
+        {"classes": y, "numbers": Y}[target],
+    )
+    plain = dtrace.LogisticRegression if target == "classes" else dtrace.LinearRegression
+    search = getattr(dtrace, f"{plain.__name__}CV")
+    penalty = Weighted("auto", {"a": factor})
+    search(penalty=penalty, cv=2, tol=1e-7).fit(X, y).save(tmp_path / "model.dtrace")
+    model = dtrace.load(tmp_path / "model.dtrace")
+    assert model.penalty == penalty
+    assert model.result_.certified
+    assert {
+        each.factors["a" if isinstance(each.factors, dict) else 0]
+        for each in model.cv_results_["penalty"]
+    } == {factor}
+    expected = plain(model.alpha_, penalty=model.penalty_, tol=1e-7).fit(X, y)
+    np.testing.assert_allclose(model.coef_, model.scale_ * expected.coef_, atol=0.01)
+    assert "tuned" in report(model)
+    with pytest.raises(ValueError, match="'auto' is for LogisticRegressionCV"):
+        plain(penalty=penalty).fit(X, y)
