@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -21,11 +21,13 @@ from dtrace._internals import running_key, set_blas_threads
 T = TypeVar("T")
 
 _this_thread = threading.local()
+# Not the thread's own, since a task's fits that share passes run on threads that it starts.
+_in_pool = ContextVar("within a task of a pool", default=False)
 
 
 def local_threads() -> int:
     """Dask's `num_workers` if it is set, else the cores that this process may use."""
-    if getattr(_this_thread, "in_pool", False) or in_worker_task():
+    if _in_pool.get() or in_worker_task():
         return 1  # The other cores have work of their own, and waiting on a full pool deadlocks.
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
@@ -45,9 +47,7 @@ class Pool:
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self._executor = ThreadPoolExecutor(
-            threads, "dtrace", setattr, (_this_thread, "in_pool", True)
-        )
+        self._executor = ThreadPoolExecutor(threads, "dtrace")
 
     def submit(self, fn: Callable[..., T], *args: Any) -> Future[T]:
         # The context carries NumPy's error state.
@@ -73,6 +73,7 @@ def local_map(fn: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
 
 
 def _with_serial_blas(fn: Callable[..., T], *args: Any) -> T:
+    _in_pool.set(True)
     with blas.limited(1):
         return fn(*args)
 

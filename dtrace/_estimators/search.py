@@ -20,6 +20,7 @@ from dtrace._estimators import concerns
 from dtrace._estimators.auto.many_labels import ManyLabels, are_many_labels
 from dtrace._estimators.auto.search import AutoSearch
 from dtrace._estimators.base import unpacked
+from dtrace._estimators.block_grid import BlockGridSearch, needs_blocks
 from dtrace._estimators.fitting import OneAlpha, Trainable, warn_if_short
 from dtrace._estimators.grid_search import GridSearch
 from dtrace._estimators.held_out import HeldOut, enough_of
@@ -98,7 +99,11 @@ class AlphaSearch(Trainable):
                 engine = stack.enter_context(Engine(held_out, self.client))
             scoring.rehearse(engine, folds)
             job = {"cv": _describe(folds, held_out, training), "scoring": scoring.describe()}
-            training.begin({"job": "auto" if is_auto else "cv", **job}, folds)
+            if by_blocks := not is_auto and needs_blocks(training, penalties):
+                training.take_census(folds)
+                training.open_checkpoint({"job": "cv", **job})
+            else:
+                training.begin({"job": "auto" if is_auto else "cv", **job}, folds)
             if is_auto:
                 rows = HeldOut(training, engine, held_out or training.dataset, folds)
                 search = ManyLabels if are_many_labels(training) else AutoSearch
@@ -106,7 +111,8 @@ class AlphaSearch(Trainable):
             elif is_per_target:
                 outcome = PerTargetSearch(training, scoring, engine, folds).run()
             else:
-                outcome = GridSearch(training, given, scoring, engine, folds).run()
+                grid = BlockGridSearch if by_blocks else GridSearch
+                outcome = grid(training, given, scoring, engine, folds).run()
             doubts = concerns.about(outcome, training, scoring, engine, folds)
 
         fit = outcome.fit
