@@ -50,7 +50,7 @@ class Weighting:
         for block, entries in parts:
             shares = entries.drawn.for_entries(self._shares(block, entries.rows))
             diagonal, coupling = entries.divergence(self.loss).hessian()
-            variances = (shares * np.maximum(diagonal - coupling**2, 0)).astype(self.dtype)
+            variances = (shares * _variances(entries, diagonal, coupling)).astype(self.dtype)
             Products(self.loss, block, entries).add_gradient(sums, variances)
             totals += np.bincount(entries.columns, variances, K)
             if coupled:
@@ -127,7 +127,7 @@ class Weighting:
         for block, entries in parts:
             X = widened(block.rows.X[entries.rows])
             diagonal, coupling = entries.divergence(self.loss).hessian()
-            variances = np.maximum(diagonal - coupling**2, 0)
+            variances = _variances(entries, diagonal, coupling)
             weights = np.add.reduceat(variances, entries.drawn.starts[:-1])
             if self.bulk:
                 weights *= np.maximum(
@@ -146,6 +146,11 @@ class Weighting:
         Z[:, block.features] = X.toarray() if scipy.sparse.issparse(X) else X
         Z -= self.design.centre.astype(dtype)
         return Z
+
+
+def _variances(entries: Entries, diagonal: np.ndarray, coupling: np.ndarray) -> np.ndarray:
+    """A class drawn with the chance c stands for 1 / c classes, each with c of its probability."""
+    return np.maximum(diagonal - entries.drawn.chances * coupling**2, 0)
 
 
 def _leverages(loss: Loss, design: Design, block: Block, rows: np.ndarray) -> np.ndarray:
