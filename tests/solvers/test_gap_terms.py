@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import entr
 
 from dtrace._linalg import dense
+from dtrace._losses import MultiLabel, Multinomial, Prior
 from dtrace._risks import DualPoint, Evaluation, Point
 from dtrace._solvers import State
 from dtrace._solvers.certificate import relative_gap
@@ -148,6 +149,30 @@ def test_the_gap_covers_wrong_intercepts_beside_offsets(loss):
             assert judge.check(best) < 0.02 < max(map(judge.check, wrong))
             for other in wrong if judge.risk.loss.link else ():
                 judge.check(best, other)
+
+
+@pytest.mark.parametrize("family", [Multinomial(), MultiLabel()], ids=str)
+@pytest.mark.parametrize(("intercept", "offset"), [(0, 0), (50, 0), (0, 50)])
+def test_the_logistic_repair_pays_for_each_part_of_the_scores(family, intercept, offset):
+    """However the scores split into X W, b and offsets, the dual value may fall only by the cost."""
+    rng, shares = np.random.default_rng(0), np.full(60, 1 / 60)
+    Y = np.eye(3)[y := np.arange(60) % 3]
+    y, name = (y, "multinomial") if family.couples_columns else (Y, "multilabel")
+    scores = rng.normal(size=(60, 3)) - 3 * Y
+    for _ in range(200):
+        scores -= 2 * shares @ (family.predict(scores) - Y)
+    for error in 1e-5 * rng.normal(size=(8, 3)):
+        means = scores + error
+        sums = family.evaluate(means, y, shares)
+        g = shares @ (R := means - Y)
+        b, offsets = intercept * np.sign(g), offset * Y
+        prior = Prior(np.ones(3), shares @ Y, np.array([0, 3]), offset**2)
+        repair = family.repair(g, b, prior, sums)
+        s, moved = repair.shrink, R - repair.take * Y + np.outer(Y @ repair.take, repair.give)
+        moved = s * (moved + repair.shift)
+        dual = shares @ (ENTROPIES[name](Y + moved, Y) + moved * offsets).sum(axis=1)
+        alignment = shares @ (R * (scores + error - b - offsets)).sum(axis=1)
+        assert sums.value - dual <= s * alignment + (1 - s) ** 2 * sums.quadratic + repair.cost
 
 
 @problems(["poisson"], PENALTIES)
