@@ -10,6 +10,7 @@ from dtrace._jobs.planning import Plan
 from dtrace._linalg import LowRank, Matrix, dense
 from dtrace._models.predictor import Predictor, principal
 from dtrace._risks import EmpiricalRisk, GramRisk, Point
+from dtrace._risks.frame import Frame
 from dtrace._risks.passes.caching import cached_property
 from dtrace._solvers import Problem
 from dtrace.penalties import Penalty
@@ -81,8 +82,10 @@ class Objective:
         return replace(point, b=np.where(is_usable, point.b, self.risk.null_point().b))
 
     def predictor(self, point: Point) -> Predictor:
-        W = principal(point.W) if capabilities_of(self.penalty).factors else dense(point.W)
-        return Predictor(self.plan.schema, *self.risk.frame.to_raw(W, point.b))
+        frame = self.risk.frame
+        W = frame.completed(point.W)
+        W = principal(W) if capabilities_of(self.penalty).factors else dense(W)
+        return Predictor(self.plan.schema, *Frame(frame.mean, frame.scale).to_raw(W, point.b))
 
     def summands(self, point: Point) -> dict[str, np.ndarray]:
         """Free features count among the sparse ones."""

@@ -36,6 +36,7 @@ from tests.penalties.covariates import (
         ("multilabel", "l2", {"n": 120, "tasks": 2}, {}),
         ("poisson", "group", {}, {}),
         ("squared", "additive", {}, {"tol": 1e-7}),
+        ("squared", "trace", {}, {}),
         ("squared", "elastic", {}, {"fit_intercept": False}),
         ("squared", "trace", {"tasks": 2}, {}),
     ],
@@ -46,6 +47,8 @@ def test_the_optimum_by_the_penalty_s_own_solver(loss, name, rows, settings):
     assert_optimal(case, name, model)
     plain = case.fit(penalty=model.penalty.penalty, alpha_ratio=1, **settings)
     assert model.result_.solver == plain.result_.solver
+    if name == "trace":
+        assert len(model.components_) == np.linalg.matrix_rank(model.coef_)
     if name == "additive":
         np.testing.assert_allclose(
             model.low_rank_coef_ + model.sparse_coef_, model.coef_, atol=1e-9

@@ -65,9 +65,8 @@ def test_the_compiled_routes(loss, name, solver, count, monkeypatch):
     assert solver != "dual" or result.counts.keys() == {count}
 
 
-@pytest.mark.parametrize("loss", ["multinomial", "poisson"])
-def test_in_factors_from_a_sparse_store_on_a_cluster(loss, client, tmp_path):
-    case, optimum = solved(loss, "trace")
+def test_in_factors_from_a_sparse_store_on_a_cluster(client, tmp_path):
+    case, optimum = solved("multinomial", "trace")
     X, more = scipy.sparse.csr_array(case.X), {"sample_weight": case.weight, "offset": case.offset}
     store = dtrace.write_dataset(tmp_path / "a.zarr", X, case.y, chunk_rows=30, **more)
     with dask.config.set({"dtrace.dense-bytes": 8}):

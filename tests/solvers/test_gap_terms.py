@@ -154,7 +154,7 @@ def test_the_gap_covers_wrong_intercepts_beside_offsets(loss):
 @pytest.mark.parametrize("family", [Multinomial(), MultiLabel()], ids=str)
 @pytest.mark.parametrize(("intercept", "offset"), [(0, 0), (50, 0), (0, 50)])
 def test_the_logistic_repair_pays_for_each_part_of_the_scores(family, intercept, offset):
-    """However the scores split into X W, b and offsets, the dual value may fall only by the cost."""
+    """However the scores split into X W, b and offsets, the dual value falls only by the cost."""
     rng, shares = np.random.default_rng(0), np.full(60, 1 / 60)
     Y = np.eye(3)[y := np.arange(60) % 3]
     y, name = (y, "multinomial") if family.couples_columns else (Y, "multilabel")
