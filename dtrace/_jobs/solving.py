@@ -125,13 +125,14 @@ def result_of(
     was_stopped = solution.reason == "max_passes"
     whole = whole or was_stopped
     iterative: Certificate = "iterative" if training.plan.wide else "exact"
+    W = objective.risk.frame.completed(solution.point.W)
     return Result(
         objective=value,
         gap=solution.gap,
         reason="max_time" if was_stopped and training.deadline.has_struck else solution.reason,
         certificate=iterative if objective.penalty.exact else "heuristic",
         solver=route.name,
-        rank=last.rank if value == last.objective else rank(solution.point.W),
+        rank=last.rank if value == last.objective and W is solution.point.W else rank(W),
         passes=training.meter.passes if whole else last.passes,
         rounds=training.meter.rounds if whole else last.rounds,
         seconds=training.watch.seconds if whole else last.seconds,
