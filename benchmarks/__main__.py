@@ -15,6 +15,7 @@ RACE = "--data {data} --cache {cache} --jobs {jobs}"
 #: Each part's module and arguments. One that names an option is skipped if that is not given.
 PARTS = {
     "auto": f"auto {RACE} --torch {{torch}}",
+    "drawn": "drawn",
     "real": f"real {RACE}",
     "spark": "spark --data {data} --python {spark} --blas {blas}",
     "scaling": "scaling --data {data}",

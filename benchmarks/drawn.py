@@ -1,12 +1,13 @@
 """`penalty="auto"` on drawn problems, against the best ridge of a dense grid.
 
-    python -m benchmarks.drawn [COUNT]
+    python -m benchmarks.drawn [COUNT] [--write]
 
 The grid has the features as they are and standardised, and is judged on the test rows themselves,
 so no search can be expected to match it. The regret is the search's excess loss on those rows, as a
 share of the loss of a model that ignores the features.
 """
 
+import argparse
 import sys
 import warnings
 from collections import defaultdict
@@ -17,6 +18,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 import dtrace
+from benchmarks.harness import publish, table
 
 TRAITS = "plain", "weak", "no signal", "units", "offsets", "rare", "duplicates", "loud", "hidden"
 TARGETS = "classes", "numbers", "labels"
@@ -125,23 +127,32 @@ def _rate(problem: Problem, model: Any) -> float:
     return float(model.predict_proba(problem.X[problem.n :])[:, rarest].mean() / shares[rarest])
 
 
-def main(count: int) -> None:
+def measure(count: int) -> str:
     found = defaultdict(list)
     for seed in range(count):
         problem = draw(seed)
         found[problem.trait].append(outcome := judge(problem))
         if outcome.is_bad:
             print(f"seed {seed}, {problem.trait} {problem.target}: {outcome}", file=sys.stderr)
-    print("| problems | count | median regret | worst | warned | bad | bad in silence |")
-    print("| --- " * 7 + "|")
+    rows = []
     for trait, outcomes in found.items():
         regrets = [each.regret for each in outcomes]
         warned = sum(bool(each.concerns) for each in outcomes)
         bad = [each for each in outcomes if each.is_bad]
         figures = f"{np.median(regrets):.1%}", f"{max(regrets):.1%}", warned, len(bad)
         silent = sum(not each.concerns for each in bad)
-        print("", trait, len(outcomes), *figures, silent, "", sep=" | ")
+        rows.append([trait, len(outcomes), *figures, silent])
+    header = ["problems", "count", "median regret", "worst", "warned", "bad", "bad in silence"]
+    return table(header, rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("count", nargs="?", type=int, default=324, help="how many problems")
+    parser.add_argument("--write", action="store_true", help="update the docs")
+    options = parser.parse_args()
+    publish("drawn", measure(options.count), write=options.write)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 324)
+    main()
