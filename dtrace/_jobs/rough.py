@@ -51,6 +51,7 @@ def approach(
         last = state if isinstance(state, Iterate) else None
         if iterate := sweep_roughly(problem, start, last, lambda it: _show(training, it, label)):
             return Rough(_model(objective, iterate.model), objective, iterate)
+        solver = solver.finisher
 
     begin: Any = near and objective.point_of(*near.model)
     if not training.plan.gram:
@@ -58,7 +59,6 @@ def approach(
         if getattr(risk, "sketcher", None):
             is_exact |= passes_pay(problem, begin or risk.null_point())
         problem = replace(problem, gain_tol=ROUGH_EXACT_GAIN if is_exact else ROUGH_GAIN)
-    # The state of sweeps may have no gradient.
     if begin and isinstance(state, State) and state.evaluation.G is not None:
         begin = Progress((), replace(state, point=begin))
     monitor = monitor_of(training, objective, label, 1, None)

@@ -11,6 +11,8 @@ from dtrace._estimators.auto.candidates import Candidate
 # Steps double after this many one way, unless the gains are fading.
 # No climb tries more than the second number of candidates.
 SINGLE_STEPS, MOST_TRIED = 2, 16
+# A step that gains less than this share of the one before is near the peak.
+FADING = 0.75
 # Features on a large scale can hide others, and the loss then stays level over many alphas before
 # it falls again. A climb may leap this many steps to look, and so many times.
 LEAP, MOST_LEAPS = 4, 3
@@ -101,8 +103,12 @@ def _next(
             or seen[end].loss - 2 * max(gains[-1], 0) > rival
         ):
             continue
-        is_near = way * end < SINGLE_STEPS or (len(gains) > 1 and 0 < gains[-1] < gains[-2] / 2)
-        step = 1 if is_near else min(2 * abs(end - before), LEAP)
+        rates = gains / np.abs(np.diff(places[::way]))
+        is_near = way * end < SINGLE_STEPS or (
+            len(rates) > 1 and 0 < rates[-1] < FADING * rates[-2]
+        )
+        # A penalty that is far too weak is slow to fit, so steps that way stay short.
+        step = 1 if is_near else min(2 * abs(end - before), LEAP if way > 0 else 2)
         is_level = abs(gains[-1]) <= small
         if way > 0:  # It ends where the model has all but vanished.
             goes_on = not is_level or abs(seen[end].loss - evaluate.baseline) > small

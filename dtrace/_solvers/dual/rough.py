@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 ROUGH_ERROR = 5e-3
 # The first sweeps cannot tell how far they are. One that takes more than the most has a penalty far
 # too weak, which even a model with the last error shows.
-LEAST_SWEEPS, MOST_SWEEPS, LARGEST_ERROR = 3, 12, 0.2
+LEAST_SWEEPS, MOST_SWEEPS, LARGEST_ERROR = 3, 20, 0.2
 
 
 def sweep_roughly(
@@ -43,10 +43,13 @@ def sweep_roughly(
             for sweeps in range(1, MOST_SWEEPS + 1):
                 iterate.sweep()
                 if not np.isfinite(iterate.error):
-                    return None
+                    break
                 if (sweeps >= LEAST_SWEEPS and iterate.error < ROUGH_ERROR) or not goes_on(iterate):
                     return iterate
+            if iterate.error < LARGEST_ERROR:
+                return iterate
     except (DualsLost, DualsRefused, np.linalg.LinAlgError) as reason:
         logger.info("Dual coordinate ascent cannot go on: %r", reason)
-        return None
-    return iterate if iterate.error < LARGEST_ERROR else None
+        duals.are_useless = not isinstance(reason, DualsLost)
+    duals.end()
+    return None
