@@ -95,7 +95,8 @@ class Strength:
         if len(ways) > 1:
             raise ValueError(f"{ways[0]} and {ways[1]} both set the strength of the penalty")
         if flags and not self.is_searched(penalty):
-            raise ValueError(f"{next(iter(flags.values()))} needs --cv or --validation")
+            also = "" if next(iter(flags)) in _FIXING else ", or --penalty auto"
+            raise ValueError(f"{next(iter(flags.values()))} needs --cv or --validation" + also)
         if self.hold_out_latest:
             from dtrace._estimators.splits import Latest
 
@@ -141,7 +142,7 @@ def run(
         parameters["missing_targets"] = missing_targets(options, dataset)
         is_searched = strength.is_searched(settings.penalty)
         model = settings.estimator(dataset, regression, client, is_searched, **parameters)
-        advise(dataset, standardize=settings.standardize)
+        advise(dataset, standardize=settings.standardize or settings.penalty == "auto")
         rows = {"validation": held_out, "groups": strength.groups(dataset)} if is_searched else {}
         with destination.training():
             model.fit(dataset, **rows)

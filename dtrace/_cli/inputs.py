@@ -13,15 +13,10 @@ import numpy as np
 
 from dtrace._cli import terminal
 from dtrace._data import Dataset, StoreError, open_dataset
+from dtrace._data.as_trained import aligned, as_trained
 from dtrace._data.cells.joining import SHARED_GENES
 from dtrace._data.cells.members import listed
-from dtrace._data.cells.preprocessing import (
-    aligned,
-    as_trained,
-    normalized,
-    remembered,
-    with_settings,
-)
+from dtrace._data.cells.preprocessing import normalized, remembered, with_settings
 from dtrace._data.cells.selection import lacks_target, selected
 from dtrace._data.foreign.signatures import holds_arrays
 from dtrace._data.joining import concatenated
@@ -57,7 +52,10 @@ def is_store(data: Sequence[str], options: Options) -> bool:
 
     stores = [path for path in data if is_one(path)]
     if 0 < len(stores) < len(data):
-        raise ValueError(f"{stores[0]} is a store, so the rest of DATA must be stores too")
+        raise ValueError(
+            f"{stores[0]} is a store, so the rest of DATA must be stores too: "
+            f"import the files with --like {stores[0]}"
+        )
     return bool(stores)
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from dtrace._cli.inputs import check_encoding, open_stores, stored_recipe, with_known_targets
 from dtrace._data import Dataset
-from dtrace._data.cells.preprocessing import MAX_ABSENT, aligned, as_trained, identified, normalized
+from dtrace._data.as_trained import MAX_ABSENT, aligned, as_trained
+from dtrace._data.cells.preprocessing import identified, normalized
 from dtrace._importer import Options
 
 

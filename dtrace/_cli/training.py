@@ -31,7 +31,7 @@ _PENALTIES = {
     "sparse-pca": ("SparsePCA", ["k"]),
 }
 _PENALTY_NAMES = ", ".join(["auto", "trace", "l1", "l2", "group", *_PENALTIES])
-_PENALTY_HELP = f"One of {_PENALTY_NAMES}. With auto, fit searches for what predicts best."
+_PENALTY_HELP = f"One of {_PENALTY_NAMES}. With auto, fit searches from ridge to trace."
 # The flags that may be repeated, to give a search one penalty for each value.
 _REPEATABLE = ("l1_weight", "l1_ratio", "ridge_weight")
 _WITH_COMMON = ("trace", "l2", "group", "trace-plus-ridge")

@@ -2,8 +2,8 @@
 
 from dtrace._data.dataset import Dataset
 from dtrace._data.errors import DataError, StoreError
-from dtrace._data.inputs import MAX_FEATURES, as_dataset
-from dtrace._data.opening import open_dataset
+from dtrace._data.inputs import MAX_FEATURES
+from dtrace._data.opening import as_dataset, open_dataset
 from dtrace._data.part import Part
 from dtrace._data.rows import Rows
 from dtrace._data.storage.location import Location

@@ -12,7 +12,8 @@ from dtrace._data.containers.imports import if_imported
 from dtrace._data.dataset import Dataset
 from dtrace._data.derived import PickedColumn
 from dtrace._data.errors import DataError
-from dtrace._data.inputs import PREPROCESSING, as_dataset, is_sources, lone_column
+from dtrace._data.inputs import PREPROCESSING, is_sources, lone_column
+from dtrace._data.opening import as_dataset
 from dtrace._data.rows import as_vector
 from dtrace._data.store.manifest import KEPT_COLUMNS
 from dtrace._data.validation import as_labels, is_pandas

@@ -33,7 +33,7 @@ _STORE_NAME = re.compile(r"\.(zarr|zip|h5ad|h5|hdf5)/?$|^\S+://\S+$")
 _NAMES_BY_KIND = {"memory": "in memory", "lazy": "from Dask", "stored": "on disk"}
 
 
-def as_dataset(
+def from_arrays(
     X: Any,
     y: Any = None,
     sample_weight: Any = None,
@@ -44,14 +44,10 @@ def as_dataset(
 ) -> Dataset:
     """Check the shapes of the arrays and cut them into chunks. Values are checked on loading.
 
-    If X is a Dataset or a list of stores, the other arrays fill in what it lacks. With an AnnData,
+    If X is a Dataset, the other arrays fill in what it lacks. With an AnnData,
     they may be the names of columns of its `obs`.
     """
     check_chunk_rows(chunk_rows)
-    if is_sources(X):
-        from dtrace._data.opening import open_dataset
-
-        X = open_dataset(X)
     X = live_dataset(X) if is_anndata(X) else X
     base = X if isinstance(X, Dataset) else None
     given = {"y": y, "sample_weight": sample_weight, "task": task, "offset": offset}

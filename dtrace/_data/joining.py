@@ -208,7 +208,10 @@ class _SharedAnnotations:
             return None
         if not all(found):
             lacking = self.datasets[found.index(None)]
-            raise DataError(f"{lacking._name} has no column {name!r}, which the others have.")
+            raise DataError(
+                f"{lacking._name} has no column {name!r}, which the others have. An import keeps "
+                "it with --keep-column, even with --like."
+            )
         # The importer keeps any column as text, which `write_dataset` may have had as numbers.
         return StackedColumn([*filter(None, found)], "id")
 

@@ -7,12 +7,26 @@ from typing import Any, Literal
 from dtrace._data.cells.members import is_anndata
 from dtrace._data.cells.preprocessing import normalized
 from dtrace._data.dataset import Dataset
-from dtrace._data.inputs import as_dataset, is_h5py, is_zarr, live_dataset
+from dtrace._data.inputs import from_arrays, is_h5py, is_sources, is_zarr, live_dataset
 from dtrace._data.joining import concatenated
 from dtrace._data.storage.destination import recover
 from dtrace._data.storage.location import Location
 from dtrace._data.store.manifest import find_manifest
 from dtrace._data.store.reader import open_store
+
+
+def as_dataset(
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    task: Any = None,
+    *,
+    offset: Any = None,
+    chunk_rows: int | None = None,
+) -> Dataset:
+    """`from_arrays`, where X may also be a list of stores."""
+    X = open_dataset(X) if is_sources(X) else X
+    return from_arrays(X, y, sample_weight, task, offset=offset, chunk_rows=chunk_rows)
 
 
 def open_dataset(
@@ -81,7 +95,9 @@ def open_dataset(
                 raise ValueError(f"{one!r} is open already, so its members cannot be named.")
             return one
         if is_anndata(one):
-            return as_dataset(live_dataset(one, wanted["X"]), y, sample_weight, task, offset=offset)
+            return from_arrays(
+                live_dataset(one, wanted["X"]), y, sample_weight, task, offset=offset
+            )
         options = storage_options if _is_url(one) or not has_urls else None
         return _open(one, wanted, row_dimension, missing_chunks == "fill", options)
 

@@ -10,7 +10,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from dtrace._data import Dataset, Rows
-from dtrace._data.cells.preprocessing import MAX_ABSENT, aligned, as_trained, with_cell_names
+from dtrace._data.as_trained import MAX_ABSENT, aligned, as_trained
+from dtrace._data.cells.preprocessing import with_cell_names
+from dtrace._data.containers.names import check_offset_order
 from dtrace._data.storage.location import Location
 from dtrace._engine import Engine
 from dtrace._engine.lazy import map_lazily
@@ -176,7 +178,7 @@ class LinearModel(
         labels = np.arange(schema.width) if has_labels(schema) else schema.classes
         names = None if feature_names is None else np.asarray(feature_names, object)
         optional = {"classes_": labels, "tasks_": schema.tasks, "feature_names_in_": names}
-        for name, value in (optional | dict.fromkeys(CHOSEN)).items():
+        for name, value in (optional | dict.fromkeys([*CHOSEN, "concerns_"])).items():
             self.__dict__.pop(name, None)
             if value is not None:
                 setattr(self, name, value)
@@ -316,10 +318,12 @@ class LinearModel(
     def _check_offsets(self, dataset: Dataset) -> None:
         if (column := dataset._columns.get("offset")) is not None:
             self._fit.predictor.schema.check_offset(column.shape, column.names)
+            check_offset_order(column.names, self._target_names, "columns of y")
         elif self._fit.has_offsets:
             warnings.warn(
                 "the model was fitted with offsets, and these rows have none, so they are taken as "
-                "zero. Pass offset= (--offset in a command), or offset=0 if that is what you mean",
+                "zero. Pass offset=, or in a command keep their column or name one with --offset. "
+                "If you mean zero, pass offset=0, or a column of zeros",
                 stacklevel=6,
             )
 

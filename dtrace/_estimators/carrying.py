@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtrace._data import Dataset, as_dataset
-from dtrace._data.cells.preprocessing import as_trained
+from dtrace._data.as_trained import as_trained
 from dtrace._data.inputs import is_sources
 from dtrace._data.targets.schema import Schema
 from dtrace._estimators.names import NOUNS, check_features, column_names, target_names

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dtrace._data.targets.schema import Schema
 from dtrace._engine import Engine
 from dtrace._estimators.outcome import Outcome
 from dtrace._estimators.scoring import Scoring
+from dtrace._jobs.outputs import output_spreads
 from dtrace._jobs.training import Training
 from dtrace._models import metrics
 
@@ -101,8 +102,7 @@ def drowned_outputs(training: Training, scoring: str) -> str | None:
         return None
     if metrics.is_share_explained(scoring):  # It weighs the outputs alike.
         return None
-    sums = training.engine.map_reduce_targets(_sum_spreads, metrics.add, name="check")
-    spreads = sums["spread"]
+    spreads = output_spreads(training.engine)
     loudest = int(spreads.argmax())
     others = np.delete(spreads, loudest)
     usual = np.median(others[others > 0]) if others.any() else np.inf
@@ -128,20 +128,3 @@ def _count(schema: Schema, folds: Folds | None, chunks: Iterable[Rows]) -> np.nd
             row, split = np.nonzero((roles == role) & (metrics.weights(rows) > 0)[:, None])
             side += np.bincount(split * width + codes[row], minlength=side.size).reshape(side.shape)
     return counts
-
-
-def _sum_spreads(chunks: Iterable[Rows]) -> metrics.Sums:
-    return reduce(metrics.add, map(_spreads, chunks), {})
-
-
-def _spreads(rows: Rows) -> metrics.Sums:
-    y = rows.y.astype(float)
-    if rows.offset is not None:
-        y -= rows.offset.reshape(rows.count, -1)
-    weight = metrics.weights(rows)
-    is_measured = ~np.isnan(y) & (weight > 0)[:, None]
-    y[~is_measured] = 0
-    measured, total = weight @ is_measured, weight @ y
-    y -= total / np.where(measured > 0, measured, 1)
-    y *= is_measured
-    return {"measured": measured, "total": total, "spread": weight @ np.square(y, out=y)}

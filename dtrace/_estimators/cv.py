@@ -36,16 +36,17 @@ class LogisticRegressionCV(Classifier, AlphaSearch):
     one_standard_error : bool
         Take the largest alpha whose mean score is within one standard error of the best.
     penalty : "auto", str, Penalty, or a list of them
-        With a list, the penalty is chosen too. "auto" searches from ridge to the trace norm for the
-        model that predicts best, with no grid, and calibrates its probabilities. With many rows it
-        uses only some of the folds.
+        With a list, the penalty is chosen too. "auto" searches from ridge to the trace norm, with
+        no grid, takes the best that it tried, and calibrates its probabilities. With many rows it
+        uses only some of the folds. `Weighted("auto", factors)` searches with those factors.
 
     Attributes
     ----------
     alpha_, penalty_, best_score_
         What was chosen, and its mean held-out score by the metric `scoring_`.
     scale_ : float
-        The factor by which "auto" multiplied `coef_` and `intercept_` to calibrate them, else 1.
+        The factor by which "auto" calibrated the model, else 1. It multiplies `coef_`, and the
+        distance of `intercept_` from that of the baseline.
     baseline_score_ : float
         The held-out score of a model that ignores the features.
     concerns_ : list of str

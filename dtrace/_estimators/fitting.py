@@ -17,6 +17,7 @@ from dtrace._estimators import parameters
 from dtrace._estimators.base import CHOSEN, LinearModel
 from dtrace._estimators.carrying import Carrying, read_as_trained
 from dtrace._estimators.names import name_labels, with_label_sets
+from dtrace._estimators.outcome import CUT_SHORT
 from dtrace._estimators.raw import recipe_for_successor
 from dtrace._formats.archive import PathOrUrl
 from dtrace._jobs.label_blocks import label_blocks
@@ -89,6 +90,9 @@ class Trainable(LinearModel):
         vars(new).update({name: vars(self)[name] for name in CHOSEN if name in vars(self)})
         new.metadata_ = recipe_for_successor(self, dataset)
         name_labels(new, new.metadata_)
+        if CUT_SHORT in getattr(self, "concerns_", ()):
+            vars(new)["concerns_"] = [CUT_SHORT]
+            warnings.warn(CUT_SHORT, stacklevel=2)
         warn_if_short([fit.result], training)
         return new
 
@@ -130,6 +134,12 @@ class Trainable(LinearModel):
         fit = replace(fit, has_offsets=dataset._has_offsets)
         self._adopt(with_label_sets(fit, dataset), dataset.feature_names)
         self.preprocessing_ = remembered(dataset)
+        if (
+            fit.has_offsets
+            and fit.training
+            and (doubt := fit.predictor.family.doubt_offsets(fit.training.baseline))
+        ):
+            warnings.warn(doubt, stacklevel=3)
         # As in scikit-learn, a matrix that the user passed as y keeps the numbers of its columns.
         if dataset._columns["y"].kind == "stored":
             name_labels(self, dataset._attributes, dataset._target_names)

@@ -10,6 +10,11 @@ from dtrace._models import metrics
 from dtrace._models.fit import Fit
 from dtrace._solvers import Result
 
+CUT_SHORT = (
+    "The search was cut short, so the penalty and alpha are only the best that it had tried. "
+    "Search again with more time."
+)
+
 
 @dataclass(frozen=True)
 class Row:

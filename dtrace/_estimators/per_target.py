@@ -16,6 +16,7 @@ from dtrace._jobs.ridge.least_squares import LeastSquares, least_squares
 from dtrace._jobs.training import Training
 from dtrace._models import metrics
 from dtrace.penalties import Penalty, _registry
+from dtrace.penalties._weighted import is_auto, with_auto_as
 
 ABSOLUTE = "neg_mean_absolute_error"
 # Neighbouring alphas differ by this factor. The best is then within a few hundredths of the
@@ -43,9 +44,8 @@ def output_formula(scoring: Scoring, training: Training) -> metrics.Formula | No
 
 def per_target_penalty(given: Any) -> Penalty:
     """The penalty that the search fits, from the parameter."""
-    is_name = isinstance(given, str) and given == "auto"
     if not isinstance(given, list | tuple):
-        penalty = _registry.resolve("l2" if is_name else given)
+        penalty = _registry.resolve(with_auto_as("l2", given) if is_auto(given) else given)
         if LeastSquares.is_ridge(penalty):
             return penalty
     raise ValueError(f'alpha_per_target=True needs penalty="l2" or "auto", not {given!r}')
@@ -59,8 +59,9 @@ class PerTargetSearch:
     ) -> None:
         self._training, self._engine, self._folds = training, engine, folds
         given = training.parameters["penalty"]
-        self._is_auto = isinstance(given, str) and given == "auto"
-        self._given, self._penalty = "l2" if self._is_auto else given, per_target_penalty(given)
+        self._is_auto = is_auto(given)
+        self._given = with_auto_as("l2", given) if self._is_auto else given
+        self._penalty = per_target_penalty(given)
         formula, direct = output_formula(scoring, training), least_squares(training, np.inf)
         if formula is None:
             names = ", ".join(map(repr, metrics.formulas(training.plan.schema)))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dtrace._data import Dataset, as_dataset
+from dtrace._data.annotations import without_column
 from dtrace._data.containers.imports import if_imported
 from dtrace._data.containers.memory import memory_column
 from dtrace._data.inputs import build_dataset
@@ -19,13 +20,19 @@ from dtrace._importer.names import folded
 # Indexing a vocabulary takes longer than predicting a row, so that of a few models is kept.
 _MOST_KEPT = 4
 _kept: dict[int, "_Encoding"] = {}
+#: In `metadata_`, the column of a frame that held the groups, and so is no feature.
+GROUPS_COLUMN = "groups_column"
 
 
 def encoded(
     model: Any, X: Any, y: Any, task: Any, offset: Any, *, with_target: bool
 ) -> tuple[Any, Any, Any, Any]:
     """X, y, tasks and offsets, as they are unless they are raw. A raw frame may bring the rest."""
-    stored: Any = getattr(model, "metadata_", {}).get("recipe")
+    metadata = getattr(model, "metadata_", {})
+    if isinstance(groups := metadata.get(GROUPS_COLUMN), str):
+        with suppress(TypeError):  # It is no frame.
+            X = without_column(X, groups)
+    stored: Any = metadata.get("recipe")
     if not _is_recipe(stored) or isinstance(X, Dataset):
         return X, y, task, offset
     if (encoding := _kept.get(id(stored))) is None:
@@ -52,10 +59,11 @@ def encoded(
 
 def recipe_for_successor(model: Any, dataset: Dataset) -> dict[str, Any]:
     """The `metadata_` of a model that is refitted on these rows, which may have new labels."""
+    kept = {name: each for name, each in model.metadata_.items() if name == GROUPS_COLUMN}
     if not _is_recipe(stored := model.metadata_.get("recipe")):
-        return {}
+        return kept
     labels = dataset._attributes.get("recipe", {}).get("labels")
-    return {"recipe": stored | ({"labels": np.array(labels).tolist()} if labels else {})}
+    return kept | {"recipe": stored | ({"labels": np.array(labels).tolist()} if labels else {})}
 
 
 def without_fragments(model: Any, values: np.ndarray) -> np.ndarray:

@@ -70,7 +70,9 @@ class Scoring:
         return 2 if self._ranks_rows else 1
 
     def for_schema(self, schema: Schema) -> "Scoring":
-        return Scoring(self.name, schema, self._as_model)
+        """With fewer labels than a ranking needs, it is the loss."""
+        is_too_long = any(k > schema.width for k in self._ks)
+        return Scoring(None if is_too_long else self.name, schema, self._as_model)
 
     def describe(self) -> str:
         """Text that tells scorers apart, and is the same in any process."""

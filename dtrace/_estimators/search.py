@@ -12,7 +12,8 @@ from sklearn.base import clone
 
 from dtrace._data import Dataset, as_dataset
 from dtrace._data.annotations import column_values, without_column
-from dtrace._data.cells.preprocessing import as_trained, remembered
+from dtrace._data.as_trained import as_trained
+from dtrace._data.cells.preprocessing import remembered
 from dtrace._data.inputs import is_sources
 from dtrace._data.targets.folds import Folds, ListedFolds, StratifiedFolds
 from dtrace._engine import Engine
@@ -27,6 +28,7 @@ from dtrace._estimators.held_out import HeldOut, enough_of
 from dtrace._estimators.names import check_features, check_targets
 from dtrace._estimators.outcome import Outcome
 from dtrace._estimators.per_target import PerTargetSearch, per_target_penalty
+from dtrace._estimators.raw import GROUPS_COLUMN
 from dtrace._estimators.scoring import Scoring
 from dtrace._estimators.splits import Latest, enough_listed, keeping_copies_together, make_folds
 from dtrace._jobs.training import Training
@@ -70,9 +72,12 @@ class AlphaSearch(Trainable):
         """
         if groups is not None and validation is not None:
             raise ValueError("groups is for folds, and validation takes the place of folds")
+        dropped = None
         if isinstance(groups, str):
             X = as_dataset(X) if is_sources(X) else X
-            X, groups = without_column(X, groups), column_values(X, groups)
+            features = without_column(X, groups)
+            dropped = None if features is X else groups
+            X, groups = features, column_values(X, groups)
         is_auto = _weighted.is_auto(self.penalty)
         given = list(self.penalty) if isinstance(self.penalty, list | tuple) else [self.penalty]
         if is_auto:
@@ -124,6 +129,8 @@ class AlphaSearch(Trainable):
         self._adopt_trained(fit, training.dataset)
         self._report(outcome, scoring)
         self.concerns_ = doubts
+        if dropped is not None:
+            self.metadata_[GROUPS_COLUMN] = dropped
         warn_if_short([*outcome.results, fit.result], training)
         for concern in self.concerns_:
             warnings.warn(concern, stacklevel=2)

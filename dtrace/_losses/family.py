@@ -77,6 +77,10 @@ class Family(Loss):
         """If `bounded`: each row's loss at fixed + scale * moving, and its two derivatives."""
         raise NotImplementedError
 
+    def doubt_offsets(self, baseline: np.ndarray) -> str | None:
+        """A warning, if the null model's intercept shows the offsets to be a mistake."""
+        return None
+
     def deviances(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Twice each entry's loss, for amounts that squared errors would judge badly."""
         raise NotImplementedError

@@ -22,6 +22,8 @@ HIGHEST_PREDICTED = 300.0
 # A column's predicted total is known from its gradient, and below this share of the counts' total,
 # not to enough digits for a repair.
 LEAST_PREDICTED = 1e-4
+# No process is observed at a rate below the exponential of this.
+LEAST_LOG_RATE = -30.0
 
 
 class Poisson(Family):
@@ -41,6 +43,14 @@ class Poisson(Family):
 
     def to_scores(self, means: np.ndarray) -> np.ndarray:
         return np.log(np.maximum(means, ABSENT))
+
+    def doubt_offsets(self, baseline: np.ndarray) -> str | None:
+        if baseline.max() > LEAST_LOG_RATE:
+            return None
+        return (
+            "the offsets are far too large for these counts. An offset is the logarithm of the "
+            "exposure: did you pass the exposure itself?"
+        )
 
     def deviances(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
         return 2 * _losses(np.maximum(scores, -HIGHEST_PREDICTED), y)

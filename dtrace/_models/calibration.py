@@ -25,7 +25,8 @@ def scaled(fit: Fit, scale: float) -> Fit:
     assert fit.training is not None
     if scale == 1:
         return fit
-    W, b, baseline = fit.predictor.W, fit.predictor.b, fit.training.baseline
+    W, b = fit.predictor.W, fit.predictor.b
+    baseline = _origin(b, fit.training.baseline)
     W = LowRank(W.left, W.right * scale) if isinstance(W, LowRank) else W * scale
     b = np.where(np.abs(baseline) < CERTAIN, baseline + scale * (b - baseline), b)
     return replace(fit, predictor=replace(fit.predictor, W=W, b=b))
@@ -34,6 +35,7 @@ def scaled(fit: Fit, scale: float) -> Fit:
 def measure(predictor: Predictor, baseline: Predictor, scale: float, rows: Rows) -> np.ndarray:
     """The rows, their weight, and weighted sums of the loss and its derivatives in the scale."""
     schema, sums = predictor.schema, np.zeros(5)
+    baseline = replace(baseline, b=_origin(predictor.b, baseline.b))
     added = replace(predictor, b=predictor.b - baseline.b)
     for piece in predictor.pieces(rows):
         weight = metrics.weights(piece)
@@ -67,3 +69,8 @@ def loss_after(step: float, sums: np.ndarray) -> float:
     """The mean loss after a small change of the scale at which the sums were taken."""
     _, weight, loss, slope, curvature = sums
     return float((loss + step * slope + step**2 * curvature / 2) / weight)
+
+
+def _origin(b: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+    """A model without an intercept must not get one."""
+    return baseline if b.any() else b

@@ -18,5 +18,7 @@ def resolve(penalty: object) -> Penalty:
     if isinstance(penalty, str) and penalty == "ridge":
         message += "; the ridge penalty is 'l2'"
     if isinstance(penalty, str) and penalty == "auto":
-        message += "; 'auto' is for LogisticRegressionCV and LinearRegressionCV, and not in a list"
+        message += (
+            "; 'auto' is for LogisticRegressionCV and the other CV estimators, and not in a list"
+        )
     raise ValueError(message)

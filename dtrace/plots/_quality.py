@@ -98,6 +98,7 @@ def _scores(model: Any, evaluation: Evaluation, source: str) -> str:
         note += "The model's file is too old to tell a baseline, or whether it saw these rows."
     else:
         note += f"The baseline always predicts {_BASELINES[schema.kind]} in training"
+        note += ", adjusted by each row's offset" if model._fit.has_offsets else ""
         note += "" if schema.tasks is None else ", task by task"
         note += ", under the class weights." if getattr(model, "class_weight", None) else "."
     if getattr(model, "class_weight", None) and schema.classes is not None:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dtrace import LogisticRegression, open_dataset, write_dataset
 from dtrace._data import DataError, as_dataset
-from dtrace._data.cells.preprocessing import as_trained
+from dtrace._data.as_trained import as_trained
 from dtrace._importer import Options, Recipe, Source, import_files
 from tests.data.reading import features, read_all
 

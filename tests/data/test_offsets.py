@@ -15,7 +15,8 @@ from scipy import sparse
 
 from dtrace import open_dataset, write_dataset
 from dtrace._data import DataError, Dataset, Rows, as_dataset
-from dtrace._data.cells.preprocessing import as_trained, remembered
+from dtrace._data.as_trained import as_trained
+from dtrace._data.cells.preprocessing import remembered
 from dtrace._data.derived import with_some_targets
 from dtrace._data.targets.schema import Examples, Schema
 from tests.data.reading import features, read_all

@@ -80,7 +80,7 @@ def test_a_full_disk_leaves_the_last_model_whole(tmp_path, full_disk):
     assert zipfile.ZipFile(tmp_path / "m").testzip() is None
 
 
-@pytest.mark.parametrize("file", sorted(STORED.glob("*.dtrace")), ids=lambda file: file.name)
+@pytest.mark.parametrize("file", sorted(STORED.glob("model-*.dtrace")), ids=lambda file: file.name)
 def test_models_of_earlier_releases_open_whole(file):
     model = dtrace.load(file)
     expected = model.metadata_["expected"]

@@ -15,7 +15,7 @@ from dtrace._data.foreign.elements import child, frame_index, member, member_nam
 from dtrace._data.foreign.encodings import EncodedColumn, dimension_names, node_column
 from dtrace._data.foreign.hdf5 import Hdf5Node
 from dtrace._data.foreign.nodes import is_array, locate
-from dtrace._data.inputs import as_dataset, build_dataset, cells_dataset
+from dtrace._data.inputs import build_dataset, cells_dataset, from_arrays
 from dtrace._data.store.manifest import MEMBERS, checked_contents, kept_keys
 from dtrace._data.store.reader import name_columns
 
@@ -31,7 +31,7 @@ def foreign_dataset(
     if _is_anndata(root):
         dataset = cells_dataset(_StoredCells(root, name, fills_missing), wanted["X"])
         y, weight, task, offset = map(wanted.get, COMPANIONS)
-        return as_dataset(dataset, y, weight, task, offset=offset)
+        return from_arrays(dataset, y, weight, task, offset=offset)
     is_ours = "dtrace" in root.attrs  # Zipped, or it would have been opened as one.
     usual = dict.fromkeys(MEMBERS if is_ours else ())
     columns = _columns(root, usual | wanted, row_dimension, fills_missing)

@@ -14,8 +14,8 @@ from dtrace._data.annotations import check_length, take_columns
 from dtrace._data.containers.memory import memory_column
 from dtrace._data.dataset import Dataset
 from dtrace._data.errors import DataError, StoreError
-from dtrace._data.inputs import as_dataset, build_dataset
-from dtrace._data.opening import open_dataset
+from dtrace._data.inputs import build_dataset
+from dtrace._data.opening import as_dataset, open_dataset
 from dtrace._data.part import load_in_order
 from dtrace._data.rows import Rows, bytes_of
 from dtrace._data.splitting import CHUNK_BYTES, check_chunk_rows, store_chunk_rows

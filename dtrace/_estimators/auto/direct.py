@@ -91,6 +91,7 @@ class DirectTrials(Trials):
             if self.tried and deadline.has_struck:  # They were cut short.
                 raise OutOfTime
             self.tried |= zip(line, trials, strict=True)
+            self.save(within_stage=True)
         return [Seen(self.tried[each].loss) for each in candidates]
 
     def conclusion(self, chosen: Candidate) -> tuple[Verdict, Model]:

@@ -9,12 +9,14 @@ from dtrace._data import Dataset
 from dtrace._data.targets.folds import Folds
 from dtrace._engine import driver_memory, map_items
 from dtrace._jobs.objective import DataRisk
+from dtrace._jobs.progress import Show
 from dtrace._jobs.rough import Rough, approach
 from dtrace._jobs.training import Training
 from dtrace._losses import Family
 from dtrace._models.fit import TrainingSummary
 from dtrace._risks import EmpiricalRisk
 from dtrace._risks.passes.deadline import Deadline
+from dtrace._solvers import Record
 from dtrace._solvers.dual.ascent import DualAscent
 from dtrace.penalties import Penalty, _registry
 
@@ -78,11 +80,13 @@ class Fitter:
             parameters, training.family, training.dataset, self._folds, training.deadline
         )
         items = [replace(job, near=job.near and Rough(job.near.model)) for job in jobs]
-        fits, passes = zip(
+        fits, records = zip(
             *map_items(apart, items, training.parameters["client"], "search"), strict=True
         )
-        training.meter.passes += max(passes)
-        training.meter.rounds += 1
+        meter, last = training.meter, max(records, key=lambda record: record.passes)
+        meter.passes, meter.rounds = meter.passes + last.passes, meter.rounds + 1
+        spent = {"passes": meter.passes, "rounds": meter.rounds, "seconds": training.watch.seconds}
+        training.show(f"{label}  ", replace(last, **spent))
         return list(fits)
 
     def _fit(self, job: Job, label: str) -> Rough:
@@ -116,7 +120,7 @@ class Fitter:
 
 @dataclass(frozen=True)
 class _Apart:
-    """A job as a training of its own, on one thread. It returns its passes too."""
+    """A job as a training of its own, on one thread. It returns its last record too."""
 
     parameters: dict[str, Any]
     family: Family
@@ -124,13 +128,17 @@ class _Apart:
     folds: Folds | None
     deadline: Deadline
 
-    def __call__(self, job: Job) -> tuple[Rough, int]:
+    def __call__(self, job: Job) -> tuple[Rough, Record]:
         settings = self.parameters, self.family, self.dataset, [job.penalty]
-        with Training(*settings, deadline=self.deadline) as training:
+        records: list[Record] = []
+        show = Show(lambda label, record, line: records.append(record))
+        with Training(*settings, deadline=self.deadline, show=show) as training:
             training.begin({}, self.folds)
             objective = training.objective(job.penalty, _risk(training, self.folds, job.split))
             found = approach(training, objective, job.alpha, "", job.near)
-            return Rough(found.model, short=found.short), training.meter.passes
+            return Rough(found.model, short=found.short), replace(
+                records[-1], passes=training.meter.passes
+            )
 
 
 def _risk(training: Training, folds: Folds | None, split: int) -> DataRisk:

@@ -14,7 +14,7 @@ from dtrace._engine import Engine
 from dtrace._estimators.auto.judge import Judge, Verdict
 from dtrace._estimators.auto.search import AutoSearch
 from dtrace._estimators.held_out import HeldOut
-from dtrace._estimators.outcome import Outcome, Row
+from dtrace._estimators.outcome import CUT_SHORT, Outcome, Row
 from dtrace._estimators.scoring import Scoring
 from dtrace._jobs import memory
 from dtrace._jobs.label_blocks import LabelBlocks, with_labels
@@ -46,6 +46,7 @@ class ManyLabels:
         training = self._training
         alpha, factors = training.remember("choice for the sampled labels", self._choose)
         given: Any = "l2" if (factors == 1).all() else Weighted("l2", factors)
+        is_cut_short = training.deadline.has_struck
         verdict = Verdict(**training.remember("verdict", lambda: self._judge(given, alpha)))
         with self._apart(training.dataset) as whole:
             whole.checkpoint, whole.watch = training.checkpoint, training.watch
@@ -64,6 +65,7 @@ class ManyLabels:
             task_sums={},
             reliability=verdict.reliability,
             results=[],
+            warning=CUT_SHORT if is_cut_short else None,
         )
 
     def _choose(self) -> tuple[float, np.ndarray]:

@@ -18,7 +18,7 @@ from dtrace._estimators.auto.judge import Judge, Verdict
 from dtrace._estimators.auto.strategy import SEARCH_SHARE
 from dtrace._estimators.auto.trials import NEGLIGIBLE, OutOfTime, Trials
 from dtrace._estimators.held_out import HeldOut
-from dtrace._estimators.outcome import Outcome, Row, within_one_error
+from dtrace._estimators.outcome import CUT_SHORT, Outcome, Row, within_one_error
 from dtrace._estimators.scoring import Scoring
 from dtrace._jobs.rough import Model
 from dtrace._jobs.solving import certify
@@ -73,6 +73,7 @@ class AutoSearch:
 
     def run(self) -> Outcome:
         key, fields, model = self._training.remember("choice", self._conclude)
+        is_cut_short = self._training.deadline.has_struck
         chosen, verdict, tried = Candidate(*key), Verdict(**fields), self._trials.tried
         penalty = self.spreads.penalty
         rows = {c: Row(penalty(c), c.alpha, each.scores, each.scale) for c, each in tried.items()}
@@ -89,6 +90,7 @@ class AutoSearch:
             task_sums=verdict.task_sums,
             reliability=verdict.reliability,
             results=[result for each in tried.values() for result in each.results],
+            warning=CUT_SHORT if is_cut_short else None,
         )
 
     def choose(self, *, separable: bool = False) -> Candidate:

@@ -1,7 +1,8 @@
 """The candidates that have been tried, and the fits from which the next ones start.
 
 Within a stage, each fit goes on from the solver's state at its neighbour. A stage starts from
-models alone, which a checkpoint keeps, so a resumed search takes the very same steps.
+models alone, which a checkpoint keeps, so a resumed search takes the very same steps. Only under
+`max_time` does it go on from within a stage, and its steps may then differ a little.
 """
 
 from collections.abc import Sequence
@@ -30,6 +31,8 @@ NEGLIGIBLE, NEGLIGIBLE_GAIN = 1.5e-3, 0.02
 # Differences this small beside the loss of a model without features never matter. Amounts can be
 # predicted to many digits that do, and probabilities cannot.
 RESOLUTION = {"classes": 1e-4, "labels": 1e-4, "numbers": 1e-7}
+# Most of the loss on soft labels is their own entropy, which is no noise.
+SOFT_SHARE = 0.1
 # The models of this many of the best candidates are kept, to start from and to choose among.
 KEPT = 4
 
@@ -67,7 +70,10 @@ class Trials:
         self._training, self._fitter, self._judge, self._spreads = training, fitter, judge, spreads
         # The checkpoint holds this very dictionary, and so saves it as `save` has left it.
         self._saved: dict[str, Any] = training.remember("search", lambda: {"saves": 0})
-        trials, models = (self._saved.get(name, {}).items() for name in ("trials", "models"))
+        known = self._saved
+        if training.parameters["max_time"] is not None:  # A stage may outlast every run.
+            known = self._saved.get("within a stage", known)
+        trials, models = (known.get(name, {}).items() for name in ("trials", "models"))
         self.tried = {Candidate(*key): Trial(**fields) for key, fields in trials}
         self._fits = {Candidate(*key): [*map(Rough, each)] for key, each in models}
         self._stage, self._shares = "", (0.0, 1.0)
@@ -87,7 +93,8 @@ class Trials:
     def negligible(self, loss: float) -> float:
         gain = max(self.baseline - loss, NEGLIGIBLE * self.baseline)
         least = RESOLUTION[self._training.plan.schema.kind] * self.baseline
-        return min(NEGLIGIBLE * abs(loss), NEGLIGIBLE_GAIN * gain) + least
+        small = min(NEGLIGIBLE * abs(loss), NEGLIGIBLE_GAIN * gain) + least
+        return small * (SOFT_SHARE if self._training.plan.schema.soft else 1)
 
     def sizes(self, candidate: Candidate) -> Sizes:
         return Sizes(*self.tried[candidate].sizes)
@@ -102,15 +109,19 @@ class Trials:
         self.tried |= tried
         self._fits |= {key: [*map(Rough, each)] for key, each in models.items()}
 
-    def save(self) -> None:
-        saved = self._saved
-        if len(self.tried) > len(saved.get("trials", ())):
-            saved["trials"] = {astuple(key): vars(trial) for key, trial in self.tried.items()}
-            saved["models"] = {
-                astuple(c): [f.model for f in fits] for c, fits in self._fits.items()
-            }
-            saved["saves"] += 1
-            self._training.remember(f"search {saved['saves']}", bool)
+    def save(self, *, within_stage: bool = False) -> None:
+        saved, training = self._saved, self._training
+        is_wanted = training.checkpoint and (training.parameters["max_time"] or not within_stage)
+        if not is_wanted or len(self.tried) <= len(saved.get("trials", ())):
+            return
+        known = {
+            "trials": {astuple(key): vars(trial) for key, trial in self.tried.items()},
+            "models": {astuple(c): [f.model for f in fits] for c, fits in self._fits.items()},
+        }
+        saved.pop("within a stage", None)
+        saved |= {"within a stage": known} if within_stage else known
+        saved["saves"] += 1
+        training.remember(f"search {saved['saves']}", bool)
 
     def __call__(self, candidates: Sequence[Candidate], near: Candidate) -> list[Seen]:
         if new := [each for each in dict.fromkeys(candidates) if each not in self.tried]:
@@ -124,6 +135,7 @@ class Trials:
                 guess = self.tried.get(near, self.tried[self.best]).scale if self.tried else 1.0
                 self.tried[candidate] = self._trial(candidate, each, guess)
             self._keep(dict(zip(new, fits, strict=True)))
+            self.save(within_stage=True)
         return [Seen(self.tried[each].loss, self.tried[each].scale) for each in candidates]
 
     def fits(self, candidate: Candidate) -> list[Fit]:
@@ -136,6 +148,7 @@ class Trials:
         """Let go of all that the final fit has no use for."""
         self._fits.clear()
         self._saved.pop("models", None)
+        self._saved.pop("within a stage", None)
         self._fitter.close()
 
     def _fit(self, new: list[Candidate], near: Candidate) -> list[list[Rough]]:

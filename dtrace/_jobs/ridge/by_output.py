@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dtrace._jobs.outputs import output_spreads
 from dtrace._jobs.ridge.least_squares import FIT_PASSES, LeastSquares, least_squares
 from dtrace._jobs.solving import certify
 from dtrace._jobs.training import Training
@@ -62,5 +63,9 @@ def fit_by_output(
     objective = training.objective(own, ridge.risk)
     if start is not None:
         start = objective.point_of(*ridge.risk.frame.to_raw(start.W, start.b))
+    elif (spreads := output_spreads(training.engine)).any():
+        # The gap is that of all outputs together, in which a quiet one would hardly count.
+        share = spreads[spreads > 0].min() / spreads[spreads > 0].mean()
+        training.parameters = training.parameters | {"tol": training.parameters["tol"] * share}
     (fit,) = certify(training, objective, [alphas.min()], alpha_max, stage=stage, start=start)
     return replace(fit, alpha=alphas, penalty=_registry.fingerprint(penalty))  # type: ignore[arg-type]

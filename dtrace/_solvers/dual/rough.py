@@ -44,7 +44,7 @@ def sweep_roughly(
                 iterate.sweep()
                 if not np.isfinite(iterate.error):
                     break
-                if (sweeps >= LEAST_SWEEPS and iterate.error < ROUGH_ERROR) or not goes_on(iterate):
+                if not goes_on(iterate) or (sweeps >= LEAST_SWEEPS and iterate.error < ROUGH_ERROR):
                     return iterate
             if iterate.error < LARGEST_ERROR:
                 return iterate

@@ -15,7 +15,8 @@ from scipy import sparse
 from sklearn.preprocessing import normalize
 
 from dtrace._data import DataError, StoreError, as_dataset, open_dataset, write_dataset
-from dtrace._data.cells.preprocessing import aligned, as_trained, remembered
+from dtrace._data.as_trained import aligned, as_trained
+from dtrace._data.cells.preprocessing import remembered
 from tests.data.reading import read_all
 from tests.single_cell import COUNTS, GENES, NAMES, TYPES, atlas
 

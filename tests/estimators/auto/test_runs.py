@@ -1,6 +1,7 @@
 """The automatic search when it is interrupted, spread out, or given very many labels."""
 
 import shutil
+import warnings
 from contextlib import contextmanager
 
 import dask
@@ -107,12 +108,15 @@ def test_out_of_time_it_gives_the_best_so_far_and_can_go_on(rows, tmp_path):
     assert model.best_score_ == pytest.approx(model.cv_results_["mean_test_score"].max(), rel=1e-3)
     assert len(model.cv_results_["alpha"]) == 3
     assert model.score(X, y) > 1.5 * np.bincount(y).max() / len(y)
+    with pytest.warns(UserWarning, match="search was cut short"):
+        assert model.refit(X, y).concerns_ == model.concerns_
     assert model.fit(X, y).result_.certified
+    assert not model.concerns_
     assert len(model.cv_results_["alpha"]) > 3
 
 
 @pytest.mark.parametrize("where", ["threads", "cluster"])
-def test_spare_threads_and_workers_take_folds_and_candidates(where, client, monkeypatch):
+def test_spare_threads_and_workers_take_folds_and_candidates(where, client, monkeypatch, capfd):
     X, y = classes(n=2_500 if where == "threads" else 3_200)
     with dask.config.set(num_workers=1):
         expected = search(cv=5, client="threads").fit(X, y)
@@ -124,7 +128,9 @@ def test_spare_threads_and_workers_take_folds_and_candidates(where, client, monk
 
     monkeypatch.setattr(fitter, "map_items", counted)
     with dask.config.set(num_workers=2):
-        model = search(cv=5, client=client if where == "cluster" else "threads").fit(X, y)
+        model = search(cv=5, client=client if where == "cluster" else "threads", verbose=True)
+        model.fit(X, y)
+    assert "search, step 1 of" in capfd.readouterr().err
     assert model.n_splits_ == (2 if where == "threads" else 1)
     assert max(sizes) > 1
     assert model.result_.certified
@@ -150,3 +156,14 @@ def test_labels_too_many_to_hold_are_tuned_on_a_sample(held_out, tmp_path):
     assert -model.best_score_ < -1.03 * grid.best_score_
     assert len(model.threshold(metric="f1_macro")) == 40
     assert f"{model.alpha_:.3g}" in report(model)
+
+
+def test_runs_that_are_each_shorter_than_a_stage_finish_in_the_end(tmp_path):
+    X, y = small()
+    model, tried = search(checkpoint=tmp_path, max_time=1_000), []
+    while not (tried and model.result_.certified) and len(tried) < 30:
+        quietly = warnings.catch_warnings(action="ignore")
+        with interruptible() as stop, after_candidates(2, stop.set), quietly:
+            tried.append(len(model.fit(X, y).cv_results_["alpha"]))
+    assert model.result_.certified, tried
+    assert model.best_score_ == pytest.approx(search().fit(X, y).best_score_, rel=0.01)
