@@ -22,7 +22,7 @@ PROBED, TEXT = ("intents", "cifar"), ("clinc", "brown")
 LIBLINEAR = "LinearSVC dual", "LinearSVC"
 
 CAP = 900.0
-MOST_BARE_PASSES = 100
+MOST_BARE_PASSES = 400
 # The release takes many minutes over these. It is stopped at this multiple of dtrace's time.
 SLOW, LEAD = ("omniglot", "aloi", "aloi-10shot"), 2
 LARGE_CAP = 60.0

@@ -12,10 +12,12 @@ from dtrace._estimators.auto.candidates import Candidate
 # No climb tries more than the second number of candidates.
 SINGLE_STEPS, MOST_TRIED = 2, 16
 # A step that gains less than this share of the one before is near the peak.
-FADING = 0.75
+FADING = 0.5
 # Features on a large scale can hide others, and the loss then stays level over many alphas before
 # it falls again. A climb may leap this many steps to look, and so many times.
 LEAP, MOST_LEAPS = 4, 3
+# A loss that falls by this share a step is followed even below the floor.
+STEEP = 0.1
 # If the calibrating scale changes by less, the held-out scores are the same at both alphas.
 SAME_SCALE = 1.03
 
@@ -28,6 +30,9 @@ class Seen(NamedTuple):
 
 
 class Evaluator(Protocol):
+    #: The lowest place on a line that is worth its fit.
+    floor: float
+
     @property
     def width(self) -> int:
         """How many candidates cost little more together than one alone."""
@@ -97,34 +102,39 @@ def _next(
     wanted = []
     for way in (1, -1):
         (*_, before, end), gains = places[::way], -np.diff(losses[::way])
-        if (
-            end >= top
-            or seen[end].loss > lowest + small
-            or seen[end].loss - 2 * max(gains[-1], 0) > rival
-        ):
+        if seen[end].loss > lowest + small or seen[end].loss - 2 * max(gains[-1], 0) > rival:
             continue
-        rates = gains / np.abs(np.diff(places[::way]))
-        is_near = way * end < SINGLE_STEPS or (
-            len(rates) > 1 and 0 < rates[-1] < FADING * rates[-2]
-        )
-        # A penalty that is far too weak is slow to fit, so steps that way stay short.
-        step = 1 if is_near else min(2 * abs(end - before), LEAP if way > 0 else 2)
-        is_level = abs(gains[-1]) <= small
-        if way > 0:  # It ends where the model has all but vanished.
-            goes_on = not is_level or abs(seen[end].loss - evaluate.baseline) > small
-        else:  # Under a penalty that is far too strong, gains are tiny, but they grow.
-            goes_on = not is_level or (len(gains) > 1 and gains[-1] > 2 * gains[-2] > 0)
-            if len(gains) > 1 and gains[-1] ** 2 < small * gains[-2] and gains[-1] < gains[-2] / 4:
-                goes_on = False  # They fade so fast that the next would not matter.
-            is_still = abs(np.log(seen[end].scale / seen[before].scale)) < np.log(SAME_SCALE)
-            if not goes_on and is_still and np.sum(np.diff(places) >= LEAP) < leaps:
-                goes_on, step = True, LEAP
-        wanted += [end + way * step] * bool(goes_on)
-    if not wanted and lowest < rival:  # Long steps may have passed over the peak.
-        at = losses.index(lowest)
-        sides = [i for i in (at - 1, at + 1) if 0 <= i < len(places) and losses[i] > lowest + small]
+        if way < 0:
+            wanted += [end - step] if (step := _weaker(evaluate, seen, small, leaps)) else []
+        elif end < top and max(abs(gains[-1]), abs(seen[end].loss - evaluate.baseline)) > small:
+            # That way ends where the model has all but vanished.
+            wanted.append(end + (1 if end < SINGLE_STEPS else min(2 * (end - before), LEAP)))
+    at = losses.index(lowest)
+    if not wanted and lowest < rival and at > 0:  # Long steps may have passed over the peak.
+        sides = [i for i in (at - 1, at + 1) if i < len(places) and losses[i] > lowest + small]
         wanted = [(places[at] + places[i]) // 2 for i in sides if abs(places[at] - places[i]) > 1]
     return wanted[: evaluate.width]
+
+
+def _weaker(evaluate: Evaluator, seen: dict[int, Seen], small: float, leaps: int) -> int:
+    """How far to go beyond the weakest penalty so far. Such fits are slow, so steps stay short."""
+    places = sorted(seen)
+    steps, (end, before) = np.diff(places), (seen[place] for place in places[:2])
+    gains = np.diff([seen[place].loss for place in places])
+    gain, earlier = gains[0] / steps[0], gains[1] / steps[1] if len(gains) > 1 else np.nan
+    leapt = np.count_nonzero(steps >= LEAP)
+    # Under a penalty that is far too strong, gains are tiny, but they grow.
+    is_level = abs(gains[0]) <= small and not gain > 2 * earlier > 0
+    has_faded = gain**2 < small * earlier and gain < earlier / 4
+    if is_level or has_faded:
+        is_still = abs(np.log(end.scale / before.scale)) < np.log(SAME_SCALE)
+        return LEAP if is_still and leapt < leaps else 0
+    step = 1 if -places[0] < SINGLE_STEPS or 0 < gain < FADING * earlier else 2
+    return (
+        step
+        if leapt or gain > STEEP * end.loss
+        else int(np.clip(places[0] - evaluate.floor, 0, step))
+    )
 
 
 def _flat_up_to(evaluate: Evaluator, loss: float) -> float:

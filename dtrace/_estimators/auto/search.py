@@ -32,13 +32,21 @@ from dtrace.penalties._weighted import with_auto_as
 logger = logging.getLogger("dtrace")
 # Where only the trace norm will fit in memory, it starts at this share of alpha_max.
 FIRST_RATIO = 0.03
+# From this many bytes of features times columns, a thousand passes take over a minute.
+COSTLY = 5e9
+HELD_BACK = (
+    "The held-out loss was still falling slowly at the weakest penalty that the search allows on "
+    "data of this size. A plain fit with penalty_ and a smaller alpha may predict better, at the "
+    "cost of many more passes."
+)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _ByScore:
     """The trials, with the user's score in place of the loss."""
 
     trials: Trials
+    floor: float
     width, baseline = 1, nan
 
     def negligible(self, loss: float) -> float:
@@ -72,7 +80,7 @@ class AutoSearch:
             self._trials.adopt(self._earlier.tried, self._earlier.models)
 
     def run(self) -> Outcome:
-        key, fields, model = self._training.remember("choice", self._conclude)
+        key, fields, model, is_held = self._training.remember("choice", self._conclude)
         is_cut_short = self._training.deadline.has_struck
         chosen, verdict, tried = Candidate(*key), Verdict(**fields), self._trials.tried
         penalty = self.spreads.penalty
@@ -90,7 +98,7 @@ class AutoSearch:
             task_sums=verdict.task_sums,
             reliability=verdict.reliability,
             results=[result for each in tried.values() for result in each.results],
-            warning=CUT_SHORT if is_cut_short else None,
+            warning=CUT_SHORT if is_cut_short else HELD_BACK if is_held else None,
         )
 
     def choose(self, *, separable: bool = False) -> Candidate:
@@ -108,7 +116,7 @@ class AutoSearch:
             )
             if not self._judge.scores_by_loss:
                 trials.begin("following the score", SEARCH_SHARE, SEARCH_SHARE)
-                climb(_ByScore(trials), trials.best.stronger, trials.best)
+                climb(_ByScore(trials, trials.floor), trials.best.stronger, trials.best)
                 best = trials.best
             if np.isnan(trials.tried[best].scores.mean()):
                 raise ValueError(
@@ -118,7 +126,7 @@ class AutoSearch:
         return trials.best
 
     def _conclude(self) -> tuple[Any, ...]:
-        """As plain values: the choice, its verdict, and a model for the final fit to start from."""
+        """As plain values: the choice, its verdict, a model to start from, and if it is held."""
         chosen = self.choose()
         if isinstance(self._trials, DirectTrials):
             verdict, start = self._trials.conclusion(chosen)
@@ -130,7 +138,7 @@ class AutoSearch:
             start = first.W, first.b
         self._trials.save()
         self._trials.close()
-        return astuple(chosen), vars(verdict), start
+        return astuple(chosen), vars(verdict), start, self._trials.floor == 0
 
     def _scope(self, separable: bool) -> strategy.Scope:
         training, spreads, schema = self._training, self.spreads, self._training.plan.schema
@@ -150,6 +158,8 @@ class AutoSearch:
             n_tasks=training.plan.task_columns.count if has_tasks and not separable else 1,
             low_rank=not separable and min(training.dataset.n_features, directions) > 1,
             powers=spreads.differ,
+            is_costly=training.family.bounded
+            and training.source.data_bytes * schema.width > COSTLY,
         )
 
     def _trace_alone(self) -> Candidate:

@@ -23,6 +23,10 @@ POWERS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5)
 HOPELESS = 1.003
 # Nor does it often gain this share, so a change that gains more is kept without tuning.
 CLEAR = 0.015
+# Where rows can be separated, the loss may creep down for as long as alpha does, while the passes
+# of a fit grow into thousands. So a costly search goes at most this many steps below its first
+# ridge. No real problem's best was more than 4 below.
+MOST_WEAKER = 5
 # The usual share of the time that goes before the final fit.
 SEARCH_SHARE = 0.75
 
@@ -50,6 +54,7 @@ class Scope:
     n_tasks: int
     low_rank: bool
     powers: bool
+    is_costly: bool
 
 
 def search(trials: Stages, scope: Scope) -> Candidate:
@@ -60,7 +65,12 @@ def search(trials: Stages, scope: Scope) -> Candidate:
     count = len(stages) + 1
     share = SEARCH_SHARE / count
     trials.begin(f"step 1 of {count} (ridge)", 0, share)
+    trials.floor = -MOST_WEAKER if scope.is_costly else -inf
     peak = _ridge(trials, scope.starts)
+    is_held = scope.is_costly and peak.best in [
+        each.stronger(-MOST_WEAKER) for each in scope.starts
+    ]
+    trials.floor = 0 if is_held else -inf
     for number, (name, improved) in enumerate(stages, 2):
         trials.begin(f"step {number} of {count} ({name})", (number - 1) * share, number * share)
         peak = improved(trials, peak)

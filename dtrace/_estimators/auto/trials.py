@@ -76,7 +76,7 @@ class Trials:
         trials, models = (known.get(name, {}).items() for name in ("trials", "models"))
         self.tried = {Candidate(*key): Trial(**fields) for key, fields in trials}
         self._fits = {Candidate(*key): [*map(Rough, each)] for key, each in models}
-        self._stage, self._shares = "", (0.0, 1.0)
+        self._stage, self._shares, self.floor = "", (0.0, 1.0), -np.inf
 
     @property
     def best(self) -> Candidate:

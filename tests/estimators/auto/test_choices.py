@@ -191,7 +191,7 @@ def test_bad_settings(parameters, message):
 class Valley:
     """Held-out losses as a function of alpha's place on the line of ridge penalties."""
 
-    baseline = np.inf
+    baseline, floor = np.inf, -np.inf
 
     def __init__(self, loss, width=1):
         self.loss, self.width, self.tried = loss, width, set()

@@ -122,3 +122,18 @@ def test_the_search_keeps_the_factors_that_it_is_given(target, factor, tmp_path)
     assert "tuned" in report(model)
     with pytest.raises(ValueError, match="'auto' is for LogisticRegressionCV"):
         plain(penalty=penalty).fit(X, y)
+
+
+def test_a_costly_search_says_that_it_did_not_follow_a_creeping_loss(monkeypatch):
+    """The classes differ along a direction of little variance, and never mix."""
+    random = np.random.default_rng(0)
+    y = np.arange(400) % 4
+    hidden = random.normal(size=(400, 60)) + 1.2 * random.normal(size=(4, 60))[y]
+    X = hidden / np.arange(1, 61) ** 1.5 @ np.linalg.qr(random.normal(size=(60, 60)))[0]
+    free = dtrace.LogisticRegressionCV(penalty="auto", cv=2).fit(X, y)
+    assert not free.concerns_
+    monkeypatch.setattr("dtrace._estimators.auto.search.COSTLY", 0)
+    monkeypatch.setattr("dtrace._estimators.auto.climbing.STEEP", 1)
+    with pytest.warns(UserWarning, match="still falling slowly"):
+        held = dtrace.LogisticRegressionCV(penalty="auto", cv=2).fit(X, y)
+    assert held.best_score_ < free.best_score_
