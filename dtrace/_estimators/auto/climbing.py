@@ -16,6 +16,8 @@ FADING = 0.5
 # Features on a large scale can hide others, and the loss then stays level over many alphas before
 # it falls again. A climb may leap this many steps to look, and so many times.
 LEAP, MOST_LEAPS = 4, 3
+# So does a climb whose best is still within this share of a model without features.
+NOTHING = 0.01
 # A loss that falls by this share a step is followed even below the floor.
 STEEP = 0.1
 # If the calibrating scale changes by less, the held-out scores are the same at both alphas.
@@ -109,7 +111,9 @@ def _next(
         elif end < top and max(abs(gains[-1]), abs(seen[end].loss - evaluate.baseline)) > small:
             # That way ends where the model has all but vanished.
             wanted.append(end + (1 if end < SINGLE_STEPS else min(2 * (end - before), LEAP)))
-    at = losses.index(lowest)
+    at, has_leaps = losses.index(lowest), _leaps_among(places) < leaps
+    if not wanted and has_leaps and lowest > (1 - NOTHING) * evaluate.baseline:
+        return [places[0] - LEAP]
     if not wanted and lowest < rival and at > 0:  # Long steps may have passed over the peak.
         sides = [i for i in (at - 1, at + 1) if i < len(places) and losses[i] > lowest + small]
         wanted = [(places[at] + places[i]) // 2 for i in sides if abs(places[at] - places[i]) > 1]
@@ -122,7 +126,7 @@ def _weaker(evaluate: Evaluator, seen: dict[int, Seen], small: float, leaps: int
     steps, (end, before) = np.diff(places), (seen[place] for place in places[:2])
     gains = np.diff([seen[place].loss for place in places])
     gain, earlier = gains[0] / steps[0], gains[1] / steps[1] if len(gains) > 1 else np.nan
-    leapt = np.count_nonzero(steps >= LEAP)
+    leapt = _leaps_among(places)
     # Under a penalty that is far too strong, gains are tiny, but they grow.
     is_level = abs(gains[0]) <= small and not gain > 2 * earlier > 0
     has_faded = gain**2 < small * earlier and gain < earlier / 4
@@ -135,6 +139,10 @@ def _weaker(evaluate: Evaluator, seen: dict[int, Seen], small: float, leaps: int
         if leapt or gain > STEEP * end.loss
         else int(np.clip(places[0] - evaluate.floor, 0, step))
     )
+
+
+def _leaps_among(places: list[int]) -> int:
+    return int(np.count_nonzero(np.diff([place for place in places if place <= 0]) >= LEAP))
 
 
 def _flat_up_to(evaluate: Evaluator, loss: float) -> float:

@@ -5,6 +5,7 @@ calibrated and scored, and from there on all rows.
 """
 
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,8 @@ class ManyLabels:
             blocks = LabelBlocks(whole, _registry.resolve(given), training.measured_columns)
             (fit,) = blocks.solve([alpha], self._start)
         training.rounding_advice = whole.rounding_advice
-        self._start = None
+        passes = training.meter.passes + fit.result.passes
+        fit, self._start = replace(fit, result=replace(fit.result, passes=passes)), None
         row = Row(given, alpha, verdict.scores, verdict.scale)
         return Outcome(
             fit=calibration.scaled(fit, verdict.scale),
@@ -89,6 +91,7 @@ class ManyLabels:
         with self._apart(training.dataset, tol=max(training.parameters["tol"], ROUGH_GAP)) as rough:
             penalty, columns = _registry.resolve(given), training.measured_columns
             fits = LabelBlocks(rough, penalty, columns, folds).solve([alpha])
+        training.meter.passes += fits[0].result.passes
         self._start, judge = fits[0].predictor, Judge(training, self._scoring, first)
         return vars(judge.verdict(fits, judge.losses(fits, 1.0)[1]))
 

@@ -21,7 +21,7 @@ def rows(n=400, d=10, K=4):
 
 
 # Each trait with classes or labels, and those that trouble least squares.
-@pytest.mark.parametrize("seed", [1, 2, 3, 4, 5, 8, 10, 12, 13, 16, 17, 19, 24])
+@pytest.mark.parametrize("seed", [1, 2, 3, 4, 5, 8, 10, 12, 13, 16, 17, 19, 24, 188])
 def test_drawn_problems_against_a_dense_grid(seed):
     problem = drawn.draw(seed)
     outcome = drawn.judge(problem)
